@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING, Any
 from pairgee_spark.config import Config, load_config
 from pairgee_spark.config.loading import ConfigLike
 from pairgee_spark.session import get_session
+from pairgee_spark.session.preload import Preload
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from pairgee_spark.results.result import Result
 
-_SLOW_IMPORTS = ("pairgee_spark.pipeline", "pairgee_spark.results.plots")
+_DRIVER_MODULES = ("pairgee_spark.pipeline", "pairgee_spark.results.plots")
+_WORKER_MODULES = ("pairgee_spark.routes", "pairgee_spark.stages.model")
+_FOREST_MODULES = ("sklearn.tree", "pairgee_spark.stats.traversal")
 
 
 def run(
@@ -24,14 +27,20 @@ def run(
     `overrides` are `key=value` strings, as for `--set`. With no session given or active, a local
     one is started.
     """
+    return run_checked(load_config(config, overrides), spark, private=False)
+
+
+def run_checked(config: Config, spark: "SparkSession | None", *, private: bool) -> "Result":
+    """`run` for a loaded configuration. See `get_session` for `private`."""
     from pairgee_spark.stats.formula import ParsedFormula
 
-    checked = load_config(config, overrides)
-    ParsedFormula(checked.model.formula).probes(())  # refuse a bad formula before Spark starts
-    spark = get_session(spark, delta=needs_delta_session(checked), preload=_SLOW_IMPORTS)
+    ParsedFormula(config.model.formula).probes(())  # refuse a bad formula before Spark starts
+    forest = _FOREST_MODULES if config.weights.method != "none" else ()
+    preload = Preload(_DRIVER_MODULES, _WORKER_MODULES + forest)
+    spark = get_session(spark, delta=needs_delta_session(config), preload=preload, private=private)
     from pairgee_spark.pipeline import analyse
 
-    return analyse(checked, spark)
+    return analyse(config, spark)
 
 
 def fit(

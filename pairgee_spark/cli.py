@@ -67,8 +67,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(args: argparse.Namespace) -> int:
+    config = load_config(args.config, args.set)
     try:
-        _show(api.run(args.config, overrides=args.set).to_dict(), args.json)
+        _show(api.run_checked(config, None, private=True).to_dict(), args.json)
     except WarningError as error:
         _show(error.result.to_dict(), args.json)
         raise
@@ -95,7 +96,7 @@ def _show(document: dict[str, Any], as_json: bool) -> None:
 
 def _check(args: argparse.Namespace) -> int:
     config = load_config(args.config, args.set)
-    spark = get_session(delta=api.needs_delta_session(config))
+    spark = get_session(delta=api.needs_delta_session(config), private=True)
     from pairgee_spark.commands.check import check, render
 
     found = check(config, spark)

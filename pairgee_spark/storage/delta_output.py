@@ -17,7 +17,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pairgee_spark.errors import SetupError
-from pairgee_spark.session import TEMPORARY_WAREHOUSE, require_delta, setting
+from pairgee_spark.session import require_delta, setting
+from pairgee_spark.session.launch import TEMPORARY_WAREHOUSE
 from pairgee_spark.storage import files, runs
 from pairgee_spark.storage.delta import path_in_sql
 from pairgee_spark.storage.failures import SPARK_ERRORS, brief

@@ -1,4 +1,4 @@
-"""Start a local Spark when there is no session. The only module that may touch a SparkContext."""
+"""Start a local Spark, sized to the machine. The user's own Spark settings stand."""
 
 import atexit
 import os
@@ -7,17 +7,15 @@ import shutil
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
-from importlib import import_module, metadata
+from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pairgee_spark import machine
 from pairgee_spark.errors import SetupError
-from pairgee_spark.storage.files import on_databricks
-from pairgee_spark.tuning import tuning
+from pairgee_spark.session.preload import Preload
+from pairgee_spark.session.tuning import quick_start, tuning
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -44,68 +42,6 @@ _INSTALL_JAVA = (
 )
 
 
-def get_session(
-    spark: "SparkSession | None" = None,
-    *,
-    delta: bool = False,
-    preload: Sequence[str] = (),
-) -> "SparkSession":
-    """The session that was passed in, else the running one, else the platform's, else a local one.
-
-    With `delta`, a new local session loads Delta Lake, and any other must have it already.
-    The modules in `preload` are imported while a new JVM starts.
-    """
-    if spark is None:
-        try:
-            from pyspark.sql import SparkSession
-        except ImportError:
-            raise SetupError(
-                "pyspark is missing. In the project's folder, run: pip install '.[local]'"
-            ) from None
-        provided = on_databricks() or {"SPARK_REMOTE", "PYSPARK_GATEWAY_PORT"} & set(os.environ)
-        spark = SparkSession.getActiveSession()
-        if spark is None:
-            # A session started on another thread is not active on this one.
-            running = SparkSession._instantiatedSession is not None
-            if provided or running:
-                spark = SparkSession.builder.getOrCreate()
-            else:
-                spark = _start(delta, preload)
-    if delta:
-        require_delta(spark)
-    return spark
-
-
-def setting(spark: "SparkSession", key: str) -> str | None:
-    """A setting's value, "" when it is unset, and None when the platform will not tell."""
-    try:
-        return spark.conf.get(key, None) or ""
-    except Exception:  # each kind of session refuses in its own way
-        return None
-
-
-def is_one_machine(spark: "SparkSession") -> bool:
-    """Whether Spark's tasks run on the machine of Spark's own driver."""
-    return (setting(spark, "spark.master") or "").startswith("local")
-
-
-def is_connect(spark: "SparkSession") -> bool:
-    return ".connect." in type(spark).__module__
-
-
-def require_delta(spark: "SparkSession") -> None:
-    """Refuse a session that is known to lack Delta Lake."""
-    if on_databricks() or "databricks.connect" in sys.modules:
-        return
-    extensions = setting(spark, "spark.sql.extensions")
-    if extensions is not None and "delta" not in extensions.lower():
-        options = " ".join(f"--conf {key}={value}" for key, value in DELTA_SETTINGS.items())
-        raise SetupError(
-            "This Spark session was started without Delta Lake. Stop it and let pairgee start "
-            f"its own, or start it with Delta's jars (--packages) and: {options}"
-        )
-
-
 def local_settings() -> dict[str, str]:
     """Spark settings for one machine."""
     cores = machine.cores()
@@ -129,27 +65,7 @@ def local_settings() -> dict[str, str]:
     }
 
 
-@contextmanager
-def job_label(spark: "SparkSession", label: str) -> Iterator[None]:
-    """Label the Spark jobs started inside the block: a description, or on Connect a tag."""
-    with ExitStack() as restore:
-        with suppress(Exception):  # a platform may forbid labels, which are only a convenience
-            if not is_connect(spark):
-                context, key = spark.sparkContext, "spark.job.description"
-                restore.callback(_set_property, spark, key, context.getLocalProperty(key))
-                context.setLocalProperty(key, label)
-            elif (tag := label.replace(",", " ")) not in spark.getTags():
-                spark.addTag(tag)
-                restore.callback(spark.removeTag, tag)
-        yield
-
-
-def _set_property(spark: "SparkSession", key: str, value: str | None) -> None:
-    with suppress(Exception):  # a JVM that has died must not hide the error that it caused
-        spark.sparkContext.setLocalProperty(key, value)  # type: ignore[arg-type]
-
-
-def _start(delta: bool, preload: Sequence[str]) -> "SparkSession":
+def start_local(delta: bool, preload: Preload, private: bool) -> "SparkSession":
     from pyspark import SparkConf, SparkContext
     from pyspark.java_gateway import launch_gateway
     from pyspark.sql import SparkSession
@@ -160,19 +76,21 @@ def _start(delta: bool, preload: Sequence[str]) -> "SparkSession":
     _require_java()
     chosen = _users_settings()
     settings = delta_settings() if delta else {}
-    if chosen.get("spark.master", "local").startswith("local"):
+    is_local = chosen.get("spark.master", "local").startswith("local")
+    if is_local:
         settings |= local_settings()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         if _workers_match_driver():
-            settings["spark.python.daemon.module"] = "pairgee_spark.daemon"
+            settings["spark.python.daemon.module"] = "pairgee_spark.session.daemon"
+            settings |= quick_start(private and not _users_jars())
     for key in {"spark.jars.packages", "spark.sql.extensions"} & set(chosen) & set(settings):
         if "delta" not in chosen[key].lower():  # these are lists, and both entries are needed
             settings[key] += "," + chosen.pop(key)
     conf = SparkConf().setAll([item for item in settings.items() if item[0] not in chosen])
     if SparkContext._gateway is not None:  # a stopped session leaves its JVM running
         return SparkSession.builder.config(conf=conf).getOrCreate()
-    with tempfile.TemporaryFile() as log:
+    with tempfile.TemporaryFile() as log, preload.on_driver():
         try:
             gateway = launch_gateway(
                 conf, {"stdout": 2} if level else {"stdout": log, "stderr": log}
@@ -180,12 +98,13 @@ def _start(delta: bool, preload: Sequence[str]) -> "SparkSession":
         except RuntimeError:
             log.seek(0)
             raise _start_failure(log.read().decode(errors="replace"), settings) from None
-    with ThreadPoolExecutor(1) as background:
-        background.map(import_module, preload)
         SparkContext(conf=conf, gateway=gateway)
+        spark = SparkSession.builder.getOrCreate()
     if not level:
         _silence_query_logs()
-    return SparkSession.builder.getOrCreate()
+    if is_local:
+        preload.on_workers(spark)
+    return spark
 
 
 def _workers_match_driver() -> bool:
@@ -216,6 +135,12 @@ def _users_settings() -> dict[str, str]:
     for flag, value in re.findall(r"--(master|driver-memory)[ =]['\"]?(\S+)", arguments):
         found.append((f"spark.{flag.replace('-', '.')}", value))
     return dict(found)
+
+
+def _users_jars() -> bool:
+    """Whether the user may have added jars, which can hold extensions that load themselves."""
+    given = " ".join([os.environ.get("PYSPARK_SUBMIT_ARGS", ""), *_users_settings()])
+    return bool(re.search("jars|packages|class-?path", given, re.IGNORECASE))
 
 
 def delta_settings() -> dict[str, str]:
