@@ -16,7 +16,7 @@ from pairgee_spark.config.parsing import plain
 from pairgee_spark.errors import ConfigError, DataError
 from pairgee_spark.grid import Grid
 from pairgee_spark.intake import Inputs, build_cohort
-from pairgee_spark.parts import Parts
+from pairgee_spark.routes import Direct, ThroughSpark
 from pairgee_spark.stages import profile
 from pairgee_spark.stages.pseudo import with_cells
 from pairgee_spark.stages.windows import (
@@ -113,11 +113,13 @@ def lay_out(inputs: Inputs, config: Config, workspace: Workspace) -> Stage:
         check_correlation(config.model, cohort.death_count, grid.count)
         strata = [c.column for c in cohort.covariates if c.name in config.model.strata]
         rows = with_cells(window_rows(cohort, grid, rules, partitions), config.windows.tau, strata)
-        stage.save("windows", rows)
-        return asdict(_describe(stage.parts("windows"), cohort, inputs, config, partitions))
+        route = Direct if stage.direct else ThroughSpark
+        curves = route.save_layout(rows, config.windows.tau, partitions, stage)
+        return asdict(_describe(stage.load("windows"), curves, cohort, inputs, config, partitions))
 
     sources = {name: plain(getattr(config, name)) for name in InputConfig.__dataclass_fields__}
     settings = [sources, names, plain(rules), plain(config.windows), config.model.strata]
+    settings.append(workspace.is_direct)
     return workspace.stage("layout", inputs.fingerprint and [inputs.fingerprint, settings], build)
 
 
@@ -179,9 +181,13 @@ def describe_covariates(rows: DataFrame, covariates: Sequence[Covariate]) -> dic
 
 
 def _describe(
-    rows: Parts, cohort: Cohort, inputs: Inputs, config: Config, partitions: int
+    rows: DataFrame,
+    curves: pd.DataFrame,
+    cohort: Cohort,
+    inputs: Inputs,
+    config: Config,
+    partitions: int,
 ) -> Layout:
-    curves = profile.count_curves(rows, config.windows.tau)
     totals = {name: int(curves[name].sum()) for name in ("early", *FLAGS, *TALLIES)}
     if cohort.episode_count and not totals["_matched"]:
         raise DataError(
@@ -191,7 +197,7 @@ def _describe(
         )
     windows = curves.groupby("t")[["rows", "at_risk", "events", "short"]].sum().astype(int)
     return Layout(
-        **describe_covariates(rows.frame, cohort.covariates),
+        **describe_covariates(rows, cohort.covariates),
         start_names=_start_names(inputs),
         history=history_columns(config.history),
         has_earlier_history=_has_earlier_history(config),

@@ -6,7 +6,8 @@ the parts, themselves. Spark still schedules the tasks and does every shuffle.
 """
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
 
@@ -22,7 +23,7 @@ from pairgee_spark.stats.sums import run_starts
 Batches = Iterable[pa.RecordBatch]
 _MOST_ROWS = 131_072
 _CELLS_PER_BATCH = 2_000_000
-_WIDE = 256
+WIDE = 256
 """Row groups shrink no further beyond this many columns, or their metadata would swamp them."""
 
 
@@ -72,25 +73,45 @@ def read(path: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         yield from file.iter_batches(batch_rows(len(columns)), columns=columns, use_threads=False)
 
 
-def write(folder: str, number: int, batches: Batches, width: int) -> None:
-    """Write a part, unless it is empty. No row group splits a subject, so no reader will."""
-    tables = whole_subjects(batches, batch_rows(min(width, _WIDE)))
-    first = next(tables, None)
-    if first is None:
-        return
-    os.makedirs(folder, exist_ok=True)
-    text = [field.name for field in first.schema if field.type == pa.string()]
-    options = {
-        "use_dictionary": [name for name in text if name != "subject_id"],
-        "write_statistics": ["subject_id"],
-        "store_schema": False,
-    }
-    with (
-        open(os.path.join(folder, f"part-{number:05}.snappy.parquet"), "wb") as stream,
-        pq.ParquetWriter(stream, first.schema, **options) as writer,
-    ):
-        for table in chain([first], tables):
-            writer.write_table(table, row_group_size=table.num_rows)
+class PartWriter(ExitStack):
+    """Writes a part, a row group at a time. A part with no rows gets no file."""
+
+    def __init__(
+        self, folder: str, number: int, required: Collection[str] = (), compression: str = "snappy"
+    ) -> None:
+        """The `required` columns have no missing value, which makes them cheaper to store."""
+        super().__init__()
+        self._path = os.path.join(folder, f"part-{number:05}.{compression}.parquet")
+        self._required, self._compression = required, compression
+        self._writer: pq.ParquetWriter | None = None
+
+    def add(self, table: pa.Table) -> None:
+        if len(table):
+            self._writer = self._writer or self._open(table.schema)
+            self._writer.write_table(table.cast(self._writer.schema), row_group_size=len(table))
+
+    def _open(self, schema: pa.Schema) -> pq.ParquetWriter:
+        os.makedirs(os.path.dirname(self._path), exist_ok=True)
+        text = [field.name for field in schema if field.type == pa.string()]
+        writer = pq.ParquetWriter(
+            self.enter_context(open(self._path, "wb")),  # noqa: SIM115
+            pa.schema(field.with_nullable(field.name not in self._required) for field in schema),
+            compression=self._compression,
+            use_dictionary=[name for name in text if name != "subject_id"],
+            write_statistics=["subject_id"],
+            write_batch_size=8_192,
+            store_schema=False,
+        )
+        return self.enter_context(writer)
+
+
+def write(
+    folder: str, number: int, batches: Batches, width: int, required: Collection[str] = ()
+) -> None:
+    """Write a part. No row group splits a subject, so no reader will."""
+    with PartWriter(folder, number, required) as part:
+        for table in whole_subjects(batches, batch_rows(min(width, WIDE))):
+            part.add(table)
 
 
 def whole_subjects(batches: Batches, size: int) -> Iterator[pa.Table]:

@@ -38,8 +38,8 @@ def analyse(config: Config, spark: SparkSession) -> Result:
         with progress.stage("pseudo-observations"):
             rows = laid_out.parts("windows")
             curves = Curves(config.windows.tau, layout.longest_curve, layout.early_rows)
-            route = Direct(rows, curves) if rows.paths else ThroughSpark(rows, curves)
-            values = workspace.stage("pseudo", [laid_out.key, bool(rows.paths)], route.save_values)
+            route = (Direct if laid_out.direct else ThroughSpark)(rows, curves)
+            values = workspace.stage("pseudo", [laid_out.key], route.save_values)
         depends_on = [values.key, plain(config.weights), layout.predictors(config).columns]
         save = partial(route.save_windows, values)
         scored = workspace.stage(

@@ -1,7 +1,8 @@
-"""The two routes from laid-out windows to the finished table. They give the same rows.
+"""The two routes from expanded windows to the finished table. They give the same rows.
 
 `ThroughSpark` works everywhere. `Direct` is faster, and needs tasks that can open the files.
-Each saves the pseudo-observations in one stage, and the table "windows" in the next.
+Each saves the laid-out windows in one stage, the pseudo-observations in the next, and the finished
+table "windows" in the last.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,23 +10,33 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
+from pyspark import TaskContext
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pairgee_spark import parts
 from pairgee_spark.cohort import WINDOW_COLUMNS
-from pairgee_spark.stages import pseudo_join, pseudo_parts
+from pairgee_spark.stages import profile, pseudo_join, pseudo_parts
 from pairgee_spark.stages.pseudo import Curves, block_cuts
 from pairgee_spark.stages.weights import Weigher
 from pairgee_spark.stages.windows import only_windows
 from pairgee_spark.storage.stage import Stage
+
+_NEVER_MISSING = ("subject_id", "t", "at_risk", "time", "event", "weight", "_subject", "_curve")
 
 
 @dataclass(frozen=True)
 class ThroughSpark:
     rows: parts.Parts
     curves: Curves
+
+    @staticmethod
+    def save_layout(rows: DataFrame, tau: float, partitions: int, stage: Stage) -> pd.DataFrame:
+        """Save `rows` as the table "windows", and give their `profile.count_curves`."""
+        stage.save("windows", rows)
+        return profile.count_curves(stage.parts("windows"), tau)
 
     def save_values(self, stage: Stage) -> dict[str, Any]:
         table = pseudo_join.pseudo_table(
@@ -47,6 +58,22 @@ class Direct:
     rows: parts.Parts
     curves: Curves
 
+    @staticmethod
+    def save_layout(rows: DataFrame, tau: float, partitions: int, stage: Stage) -> pd.DataFrame:
+        """The task that writes a part counts it too, so the bookkeeping is never stored."""
+        schema, folder = only_windows(rows).schema, stage.location("windows")
+
+        def store(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
+            number = TaskContext.get().partitionId()  # type: ignore[union-attr]
+            with parts.PartWriter(folder, number, _NEVER_MISSING, "lz4") as part:
+                for table in tables:
+                    part.add(table.select(schema.names).filter(table["t"].is_valid()))
+                    yield table
+
+        curves = profile.count_in_passing(rows, tau, store, partitions)
+        stage.record("windows", schema)
+        return curves
+
     def save_values(self, stage: Stage) -> dict[str, Any]:
         cuts, counted = block_cuts(self.rows.frame, self.curves), partial(stage.save, "counts")
         table = pseudo_parts.pseudo_table(self.rows, self.curves.tau, cuts, counted)
@@ -64,7 +91,7 @@ class Direct:
             for number, path in own:
                 pseudo = pseudo_parts.pseudo_column(path, cuts, found.get(str(number), []))
                 batches = _finish(parts.read(path, read), pseudo, weigher, names)
-                parts.write(folder, number, batches, len(names))
+                parts.write(folder, number, batches, len(names), _NEVER_MISSING)
             return []
 
         self.rows.each(finish, "nothing int").collect()
@@ -87,6 +114,4 @@ def _finish(
     for batch in batches:
         table = pa.Table.from_batches([batch]).append_column("pseudo", pseudo[: len(batch)])
         pseudo = pseudo[len(batch) :]
-        table = table.filter(table["t"].is_valid())
-        if len(table):
-            yield from weigher.add_to_batch(table).select(names).to_batches()
+        yield from weigher.add_to_batch(table).select(names).to_batches()

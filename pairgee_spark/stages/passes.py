@@ -20,6 +20,8 @@ from pairgee_spark.parts import (
 from pairgee_spark.stats.sums import Fold, Sums, add, run_starts
 
 T = TypeVar("T")
+Tap = Callable[[Iterator[pa.Table]], Iterator[pa.Table]]
+"""Sees the tables of one task, and hands each on."""
 _MERGERS = 16
 
 
@@ -60,6 +62,7 @@ def reduce_batches(
     merge: Callable[[T, T], T],
     width: int,
     many_partitions: bool,
+    tap: Tap = iter,
 ) -> T | None:
     """Merge `fold` of every batch, or None with no rows. A run of `subject_id` is never split.
 
@@ -67,7 +70,7 @@ def reduce_batches(
     """
 
     def fold_partition(batches: Batches) -> Iterator[pa.RecordBatch]:
-        yield from _merged(map(fold, whole_subjects(batches, batch_rows(width))), merge)
+        yield from _merged(map(fold, tap(whole_subjects(batches, batch_rows(width)))), merge)
 
     def merge_partition(batches: Batches) -> Iterator[pa.RecordBatch]:
         found = (_unpack(blob.as_py()) for batch in batches for blob in batch.column(0))

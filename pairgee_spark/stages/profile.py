@@ -13,13 +13,14 @@ from pyspark.sql import functions as F
 
 from pairgee_spark.cohort import Covariate
 from pairgee_spark.errors import DataError
-from pairgee_spark.parts import Parts
-from pairgee_spark.stages.passes import reduce_batches
+from pairgee_spark.parts import WIDE, Parts
+from pairgee_spark.stages.passes import Tap, reduce_batches
 from pairgee_spark.stages.windows import FLAGS, TALLIES, TALLY_COLUMN
 from pairgee_spark.stats.predictors import MAX_LEVELS
 from pairgee_spark.stats.sums import largest
 
 MAX_CURVES = 100_000
+_FEW_PARTITIONS = 32
 
 
 def count_curves(windows: Parts, tau: float) -> pd.DataFrame:
@@ -32,6 +33,17 @@ def count_curves(windows: Parts, tau: float) -> pd.DataFrame:
     wanted = ("t", "_curve", "at_risk", "time", "event", "died", *FLAGS, TALLY_COLUMN)
     columns = [name for name in wanted if name in windows.frame.columns]
     found = reduce_batches(windows, columns, partial(_count, tau), _merge, len(columns), False)
+    return _curves(found, tau)
+
+
+def count_in_passing(windows: DataFrame, tau: float, tap: Tap, partitions: int) -> pd.DataFrame:
+    """`count_curves`, in a pass whose tasks send all their rows and columns through `tap`."""
+    columns, many = windows.columns, partitions > _FEW_PARTITIONS
+    width, count = min(len(columns), WIDE), partial(_count, tau)
+    return _curves(reduce_batches(Parts(windows), columns, count, _merge, width, many, tap), tau)
+
+
+def _curves(found: pd.DataFrame | None, tau: float) -> pd.DataFrame:
     if found is None:
         raise DataError("windows: the table has no rows. Check the filters that made it.")
     longest, censored = found.pop("max_time"), found.pop("max_censored")

@@ -72,6 +72,11 @@ class Workspace:
         except Exception as error:  # tidying must neither fail a run nor hide why it failed
             logger.warning("Old work data remain in %s: %s", self.root, brief(error))
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether tasks may open the files of its stages."""
+        return _is_direct(self.spark, self.output, self.root)
+
     def stage(
         self, name: str, depends_on: Any | None, build: Callable[[Stage], dict[str, Any]]
     ) -> Stage:
@@ -122,8 +127,7 @@ class Workspace:
 
     def _claim(self, name: str) -> Stage:
         self._lease.claim(name)
-        folder = files.join(work_area.work_folder(self.root), name)
-        return Stage(self.spark, folder, _is_direct(self.spark, self.output, folder))
+        return Stage(self.spark, files.join(work_area.work_folder(self.root), name), self.is_direct)
 
     def _check_output(self) -> None:
         """Write where the run will write, through Spark too unless it shares the driver's disk."""
