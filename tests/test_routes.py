@@ -25,8 +25,10 @@ def test_no_row_group_splits_a_subject(tmp_path, monkeypatch, kind):
     assert sum(len(set(group)) for group in groups) == 200 > len(groups) > 50
 
 
-def test_the_stable_order_is_numpys():
-    keys = np.random.default_rng(0).integers(50, size=1_000)
+@pytest.mark.parametrize("largest", [50, 2**16, 2**16 + 1, 2**30, 2**62])
+def test_the_stable_order_is_numpys(largest):
+    random = np.random.default_rng(0)
+    keys = random.choice([largest - 1, *random.integers(largest, size=200)], 1_000)
     np.testing.assert_array_equal(stable_order(keys), np.argsort(keys, kind="stable"))
 
 

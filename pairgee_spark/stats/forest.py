@@ -26,7 +26,7 @@ class Forest:
     subjects: np.ndarray
     """The sorted hashes of the pooled subjects. No other subject was drawn."""
     drawn: np.ndarray
-    """(trees, bytes): a bit for each pooled subject."""
+    """(pooled subjects, 64-bit words): a bit for each tree that drew the subject."""
     nodes: np.ndarray
     means: np.ndarray
     roots: np.ndarray
@@ -45,11 +45,12 @@ class Forest:
             key=lambda pair: pair[0].number,
         )
         trees = [tree for tree, _ in grown]
-        drawn = np.empty((len(trees), (len(subjects) + 7) // 8), dtype=np.uint8)
-        for row, (tree, place) in zip(drawn, grown, strict=True):
-            bits = np.zeros(len(subjects), dtype=np.uint8)
-            bits[place] = np.unpackbits(tree.drawn, count=len(place))
-            row[:] = np.packbits(bits, bitorder="little")
+        drawn = np.zeros((len(subjects), (len(trees) + 63) // 64), dtype=np.uint64)
+        draws = np.zeros(len(subjects), dtype=np.int64)
+        for position, (tree, place) in enumerate(grown):
+            own = place[np.unpackbits(tree.drawn, count=len(place)) == 1]
+            drawn[own, position // 64] |= np.uint64(1 << position % 64)
+            draws[own] += 1
         importance = np.sum([tree.importance for tree in trees], axis=0)
         forest = cls(
             predictors,
@@ -61,7 +62,7 @@ class Forest:
             roots=np.cumsum([0] + [len(tree.nodes) for tree in trees[:-1]]),
             orders=np.stack([tree.orders for tree in trees]),
             importance=importance / (importance.sum() or 1),
-            always_drawn=int(np.unpackbits(np.bitwise_and.reduce(drawn)).sum()),
+            always_drawn=int((draws == len(trees)).sum()),
         )
         size = sum(part.nbytes for part in vars(forest).values() if isinstance(part, np.ndarray))
         if size > _MOST_BYTES:

@@ -1,4 +1,4 @@
-"""Two operations on 64 rows at once, for Numba. A mask holds one bit for each row.
+"""Operations on 64 rows at once, for Numba. A mask holds one bit for each row.
 
 LLVM turns them into the widest vector instructions that the processor has. Numba's loops do not
 compile to these, because it cannot pack the results of comparisons into bits.
@@ -40,6 +40,15 @@ def _add_where(typing: Any, totals: Any, first: Any, value: Any, mask: Any) -> t
     return types.void(totals, types.int64, types.float64, types.uint64), emit
 
 
+def _lowest_bit(typing: Any, mask: Any) -> tuple[Any, Callable]:
+    """The position of the lowest bit that is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.int64(types.uint64), emit
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Of the 64 elements of the first argument from the second on."""
     array = signature.args[0]
@@ -57,3 +66,4 @@ def _repeat(builder: Any, value: Any) -> Any:
 
 above: Any = intrinsic(_above)
 add_where: Any = intrinsic(_add_where)
+lowest_bit: Any = intrinsic(_lowest_bit)

@@ -40,5 +40,8 @@ def largest(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
 
 
 def stable_order(keys: np.ndarray) -> np.ndarray:
-    """A stable argsort of whole numbers from 0 to 2⁶³/n, by NumPy's far faster plain sort."""
-    return np.sort(keys * len(keys) + np.arange(len(keys))) % max(len(keys), 1)
+    """A stable argsort of whole numbers from 0, by NumPy's far faster radix sort of 16 bits."""
+    order = np.argsort(keys.astype(np.uint16), kind="stable")
+    for shift in range(16, int(keys.max(initial=0)).bit_length(), 16):
+        order = order[np.argsort((keys >> shift).astype(np.uint16)[order], kind="stable")]
+    return order

@@ -7,7 +7,7 @@ nodes that it reaches, so the loop is fastest when rows that are alike come toge
 import numba
 import numpy as np
 
-from pairgee_spark.stats.lanes import LANES, above, add_where
+from pairgee_spark.stats.lanes import LANES, above, add_where, lowest_bit
 from pairgee_spark.stats.trees import CHILD_BITS
 
 _GROUPS = 16
@@ -27,32 +27,45 @@ def _add_tree(
 ) -> None:
     """Add a tree's leaf means to `totals`, for the rows in the first `_GROUPS` of `masks`.
 
-    `places` and `masks` are a ring of the groups under way, followed by those at a leaf. A place
-    is the group's first row << 32 | its node. Every entry is written, and then kept or not by
-    moving a counter, so the loop has no branch to mispredict. Unsigned indexes spare Numba's test
-    for negative ones.
+    All groups go down a level together. A place is a group's first row << 32 | its node. At a
+    split, one half takes the group's entry, and the other waits beyond `spare` until the level
+    is done, when it is kept or not by moving a counter. So no branch depends on the data.
+    Unsigned indexes spare Numba's test for negative ones.
     """
-    ring = np.uint64(2 * _BLOCK - 1)
-    head, tail, done = np.uint64(0), np.uint64(_GROUPS), ring + _ONE
+    count, spare, moved = np.uint64(_GROUPS), np.uint64(_BLOCK + 8), True
     for group in range(_GROUPS):
         places[group] = group * LANES << 32
-    while head != tail:
-        place, mask = places[head & ring], masks[head & ring]
-        head += _ONE
-        first, at = place >> 32, place & _CHILD
-        node = nodes[np.uint64(at)]
-        places[done], masks[done] = place, mask
-        splits = (node & _CHILD) != at
-        done += np.uint64(not splits)
-        right = mask & above(x, (np.uint32(node) >> CHILD_BITS) * _BLOCK + first, node >> 32)
-        child = place - at + (node & _CHILD)
-        places[tail & ring], masks[tail & ring] = child, mask ^ right
-        tail += np.uint64(splits & (mask != right))
-        places[tail & ring], masks[tail & ring] = child + 1, right
-        tail += np.uint64(right != 0)
-    for leaf in range(ring + _ONE, done):
-        place = places[leaf]
-        add_where(totals, place >> 32, means[np.uint64(place & _CHILD)], masks[leaf])
+    while moved:
+        moved = False
+        for entry in range(count):
+            place, mask = places[entry], masks[entry]
+            first, at = place >> 32, place & _CHILD
+            node = nodes[np.uint64(at)]
+            right = mask & above(x, (np.uint32(node) >> CHILD_BITS) * _BLOCK + first, node >> 32)
+            left, child = mask ^ right, place - at + (node & _CHILD)
+            moved |= child != place
+            places[entry], masks[entry] = child + (right > left), max(left, right)
+            places[entry + spare], masks[entry + spare] = child + (right < left), min(left, right)
+        for entry in range(spare, spare + count):
+            mask = masks[entry]
+            places[count], masks[count] = places[entry], mask
+            count += np.uint64(mask != 0)
+    for entry in range(count):
+        place = places[entry]
+        add_where(totals, place >> 32, means[np.uint64(place & _CHILD)], masks[entry])
+
+
+@numba.njit(inline="always")
+def _leave_out(drawn: np.ndarray, row: int, out_of_bag: np.ndarray) -> int:
+    """Clear a row's bit in the masks of the trees that drew it, and count those trees."""
+    group, bit, count = row // LANES, _ONE << np.uint64(row % LANES), 0
+    for word in range(len(drawn)):
+        trees = drawn[word]
+        while trees:
+            out_of_bag[word * 64 + lowest_bit(trees), group] ^= bit
+            trees &= trees - _ONE
+            count += 1
+    return count
 
 
 def _out_of_bag_means(
@@ -69,13 +82,13 @@ def _out_of_bag_means(
     """Each row's mean leaf over the trees that did not draw its subject, or NaN if all did.
 
     `keys` is (p, n), and the rows are taken in the given `order`, which changes no result.
-    `drawn[tree]` has a bit for each `member`; a row whose member is negative was never drawn.
+    `drawn[member]` has a bit for each tree; a row whose member is negative was never drawn.
     `unordered` has a (predictor, offset into `ranks[tree]`) pair a row.
     """
     p, n = keys.shape
     result = np.empty(n)
     x, codes = np.zeros(p * _BLOCK, np.int32), np.zeros((len(unordered), _BLOCK), np.int32)
-    places, masks = np.empty(4 * _BLOCK, np.int64), np.empty(4 * _BLOCK, np.uint64)
+    places, masks = np.empty(3 * _BLOCK, np.int64), np.empty(3 * _BLOCK, np.uint64)
     for first in range(0, n, _BLOCK):
         rows = order[first : first + _BLOCK]
         for j in range(p):
@@ -84,30 +97,21 @@ def _out_of_bag_means(
         for k in range(len(unordered)):
             for r in range(len(rows)):
                 codes[k, r] = keys[unordered[k, 0], rows[r]]
-        pooled, members, count = np.empty(_BLOCK, np.uint64), np.empty(_BLOCK, np.uint64), 0
+        out_of_bag = np.full((len(roots), _GROUPS), ~np.uint64(0))
+        totals, trees = np.zeros(_BLOCK), np.full(_BLOCK, len(roots))
         for r in range(len(rows)):
-            pooled[count], members[count] = r, member[rows[r]]
-            count += member[rows[r]] >= 0
-        totals, in_bag = np.zeros(_BLOCK), np.zeros(_BLOCK, np.uint64)
+            if member[rows[r]] >= 0:
+                trees[r] -= _leave_out(drawn[member[rows[r]]], r, out_of_bag)
         for tree in range(len(roots)):
             for k in range(len(unordered)):
                 own, column = ranks[tree, unordered[k, 1] :], x[unordered[k, 0] * _BLOCK :]
                 for r in range(_BLOCK):
                     column[r] = own[np.uint64(codes[k, r])]
             for group in range(_GROUPS):
-                masks[group] = ~np.uint64(0)
-            bits = drawn[tree]
-            for k in range(count):
-                bit = (
-                    np.uint64(bits[members[k] >> np.uint64(3)] >> (members[k] & np.uint64(7)))
-                    & _ONE
-                )
-                masks[pooled[k] // np.uint64(LANES)] ^= bit << pooled[k] % np.uint64(LANES)
-                in_bag[pooled[k]] += bit
+                masks[group] = out_of_bag[tree, group]
             _add_tree(nodes[roots[tree] :], means[roots[tree] :], x, totals, places, masks)
         for r in range(len(rows)):
-            trees = len(roots) - np.int64(in_bag[r])
-            result[rows[r]] = totals[r] / trees if trees else np.nan
+            result[rows[r]] = totals[r] / trees[r] if trees[r] else np.nan
     return result
 
 

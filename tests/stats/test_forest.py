@@ -46,7 +46,7 @@ def test_compiled_scoring_is_scikit_learns_prediction_over_undrawn_trees(monkeyp
     )
     fitted, fit_tree = [], trees.fit_tree
     monkeypatch.setattr(trees, "fit_tree", lambda *a: fitted.append(fit_tree(*a)) or fitted[-1])
-    forest, groves = grow(rows, ["x", "y"], trees=30)
+    forest, groves = grow(rows, ["x", "y"], trees=130)
 
     ranks = rows[["t", "x", "y"]].fillna(-np.inf).rank(method="dense").to_numpy(np.float32) - 1
     grown = [(tree, grove.subjects) for grove in groves for tree in grove.trees]
