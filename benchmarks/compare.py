@@ -8,6 +8,7 @@ R needs: apt-get install r-cran-data.table r-cran-survival r-cran-ranger r-cran-
 import argparse
 import shutil
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import psutil
@@ -37,6 +38,29 @@ def _one_file(parts: Path) -> Path:
     return whole
 
 
+def compare(size: int, r_size: int, formats: Sequence[str]) -> None:
+    """The product runs before R and after it, so that a drift in the machine's speed cancels."""
+    folders = {form: cohort("paper", size, form=form) for form in formats}
+    tables = cohort("paper", r_size, form="csv")
+    seconds = dict.fromkeys(formats, 0.0)
+
+    def ours() -> None:
+        for form, folder in folders.items():
+            measured = run(folder, f"weights.trees={TREES}")
+            seconds[form] += measured.seconds / 2
+            print(f"pairgee, {size:,}, {form}: {measured}", flush=True)
+
+    ours()
+    theirs = run_r(tables)
+    outcome = f"failed with code {theirs.code} after " if theirs.code else ""
+    print(f"R, {r_size:,}: {outcome}{theirs.seconds:.1f} s; peak GB: {theirs.peaks['all']:.2f}")
+    ours()
+    for form, mean in seconds.items():
+        ratio = size / mean / (r_size / theirs.seconds)
+        against = "" if theirs.code else f", {ratio:.2f} times R's"
+        print(f"  {form}: {size / mean:,.0f} subjects/s{against}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     fits = psutil.virtual_memory().available // _R_BYTES_PER_SUBJECT // 100_000 * 100_000
@@ -48,19 +72,7 @@ def main() -> None:
     if not shutil.which("Rscript"):
         sys.exit(__doc__.strip().splitlines()[-1])
     for size in args.sizes:
-        r_size = min(size, max(args.r_up_to, 100_000))
-        folders = {form: cohort("paper", size, form=form) for form in args.formats}
-        theirs = run_r(cohort("paper", r_size, form="csv"))
-        outcome = f"failed with code {theirs.code} after " if theirs.code else ""
-        print(
-            f"\nR, {r_size:,}: {outcome}{theirs.seconds:.1f} s; peak GB: {theirs.peaks['all']:.2f}"
-        )
-        for form, folder in folders.items():
-            ours = run(folder, f"weights.trees={TREES}")
-            print(f"pairgee, {size:,}, {form}: {ours}", flush=True)
-            if not theirs.code:
-                ratio = size / ours.seconds / (r_size / theirs.seconds)
-                print(f"  {size / ours.seconds:,.0f} subjects/s: {ratio:.2f} times R's", flush=True)
+        compare(size, min(size, max(args.r_up_to, 100_000)), args.formats)
 
 
 if __name__ == "__main__":

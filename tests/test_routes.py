@@ -8,6 +8,7 @@ import pytest
 
 import pairgee_spark
 from pairgee_spark import layout, parts, routes
+from pairgee_spark.stages import profile
 from pairgee_spark.stats.sums import stable_order
 from tests.cohorts import simulated
 
@@ -25,6 +26,13 @@ def test_no_row_group_splits_a_subject(tmp_path, monkeypatch, kind):
     assert sum(len(set(group)) for group in groups) == 200 > len(groups) > 50
 
 
+@pytest.mark.core
+def test_a_part_refuses_a_missing_value_in_a_required_column(tmp_path):
+    rows = pa.table({"subject_id": [1, 2], "t": [0.0, None]})
+    with pytest.raises(ValueError, match="null"):
+        parts.write(str(tmp_path), 0, rows.to_batches(), 2, required=["t"])
+
+
 @pytest.mark.parametrize("largest", [50, 2**16, 2**16 + 1, 2**30, 2**62])
 def test_the_stable_order_is_numpys(largest):
     random = np.random.default_rng(0)
@@ -34,6 +42,7 @@ def test_the_stable_order_is_numpys(largest):
 
 def test_both_routes_give_the_same_run(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(layout, "partitions_for", lambda rows: 5)
+    monkeypatch.setattr(profile, "_FEW_PARTITIONS", 4)  # so that executors merge the counts
     settings = [
         "weights.trees=8",
         "weights.max_subjects=400",
@@ -44,8 +53,8 @@ def test_both_routes_give_the_same_run(spark, tmp_path, monkeypatch):
         patch.delattr(routes.ThroughSpark, "save_windows")
         direct, _ = simulated(spark, tmp_path, "ehr", 3_200, settings, continuous=True)
     monkeypatch.delattr(routes.Direct, "save_windows")
-    settings += ["output.direct=false", f"output.path={tmp_path}/other"]
-    other = pairgee_spark.run(tmp_path / "config.yml", spark, settings)
+    other = pairgee_spark.run(tmp_path / "config.yml", spark, [*settings, "output.direct=false"])
+    assert not other.to_dict()["reused"]  # the routes store their stages differently
 
     assert direct.windows.dtypes == other.windows.dtypes
     ours, theirs = (
@@ -55,7 +64,7 @@ def test_both_routes_give_the_same_run(spark, tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
     pd.testing.assert_frame_equal(direct.cov_params(), other.cov_params(), rtol=1e-8)
     pd.testing.assert_series_equal(direct.params, other.params, rtol=1e-9)
-    for key in ("windows", "attrition", "events", "captured_events"):
+    for key in ("windows", "attrition", "events", "captured_events", "just_left", "early_rows"):
         assert direct.to_dict()["layout"][key] == other.to_dict()["layout"][key]
 
     stays, patients = (pd.read_parquet(tmp_path / name) for name in ("stays", "patients"))

@@ -1,4 +1,5 @@
 import sys
+import time
 from unittest.mock import Mock
 
 import pytest
@@ -6,7 +7,8 @@ from pyspark.sql import SparkSession
 
 from pairgee_spark import machine, session
 from pairgee_spark.errors import SetupError
-from pairgee_spark.session import get_session, job_label
+from pairgee_spark.session import get_session, job_label, launch
+from pairgee_spark.session.preload import Preload
 
 pytestmark = pytest.mark.core
 
@@ -63,6 +65,46 @@ def test_the_users_own_settings_stand(no_session, monkeypatch, tmp_path):
     assert local["spark.driver.host"] == "127.0.0.1"
     assert not {"spark.driver.memory", "spark.jars.packages"} & set(local)
     assert cluster == {}
+
+
+@pytest.mark.parametrize(
+    ("private", "arguments", "skipped"),
+    [
+        (True, "", True),
+        (False, "", False),
+        (True, "--jars audit.jar", False),
+        (True, "--driver-class-path audit.jar", False),
+        (True, "--conf spark.driver.extraClassPath=audit.jar", False),
+    ],
+)
+def test_extensions_load_wherever_a_user_could_want_them(
+    no_session, monkeypatch, private, arguments, skipped
+):
+    monkeypatch.setattr(launch, "_workers_match_driver", lambda: True)
+    monkeypatch.setenv("PYSPARK_SUBMIT_ARGS", f"{arguments} pyspark-shell")
+    get_session(private=private)
+    assert ("spark.sql.extensions.test.loadFromCp" in no_session[0]) == skipped
+
+
+def test_preloading_goes_on_past_a_module_that_fails(spark, monkeypatch):
+    modules = ["no_such_module", "tabnanny"]
+    monkeypatch.delitem(sys.modules, "tabnanny", raising=False)
+    preload = Preload(modules, modules)
+    with preload.on_driver():
+        time.sleep(0.5)
+    assert "tabnanny" in sys.modules
+
+    def loaded(batches):
+        import pyarrow as pa
+
+        for _ in batches:
+            yield pa.RecordBatch.from_pydict({"loaded": ["tabnanny" in sys.modules]})
+
+    preload.on_workers(spark).join()
+    assert any(
+        row.loaded
+        for row in spark.range(0, 16, 1, 16).mapInArrow(loaded, "loaded boolean").collect()
+    )
 
 
 @pytest.mark.parametrize(

@@ -99,10 +99,10 @@ def start_local(delta: bool, preload: Preload, private: bool) -> "SparkSession":
             log.seek(0)
             raise _start_failure(log.read().decode(errors="replace"), settings) from None
         SparkContext(conf=conf, gateway=gateway)
-        spark = SparkSession.builder.getOrCreate()
+    spark = SparkSession.builder.getOrCreate()
     if not level:
         _silence_query_logs()
-    if is_local:
+    if is_local and preload.workers:
         preload.on_workers(spark)
     return spark
 

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+_MOST_WORKERS = 8
+"""A small cohort on a large machine would never use the memory that more of them take."""
 _AFTER_THE_FORK = 0.2
 """Seconds. pyspark forks to launch the JVM, which is best done while no other thread is busy."""
 
@@ -32,8 +34,8 @@ class Preload:
             thread.cancel()
             thread.join()
 
-    def on_workers(self, spark: "SparkSession") -> None:
-        """Start a Python worker on each core and import there. This does not wait."""
+    def on_workers(self, spark: "SparkSession") -> threading.Thread:
+        """Start Python workers and import there. Nobody need wait for the thread that does it."""
         modules = self.workers
 
         def task(batches: Any) -> Iterator[Any]:
@@ -43,11 +45,12 @@ class Preload:
 
         def job() -> None:
             with suppress(Exception):  # as when the session stops first
-                cores = spark.sparkContext.defaultParallelism
-                spark.range(cores).mapInArrow(task, "nothing int").collect()
+                count = min(spark.sparkContext.defaultParallelism, _MOST_WORKERS)
+                spark.range(count, numPartitions=count).mapInArrow(task, "nothing int").collect()
 
-        if modules:
-            threading.Thread(target=job, daemon=True).start()
+        thread = threading.Thread(target=job, daemon=True)
+        thread.start()
+        return thread
 
 
 NOTHING = Preload()

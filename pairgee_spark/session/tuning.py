@@ -54,7 +54,6 @@ def tuning(cores: int) -> dict[str, str]:
         "spark.sql.shuffle.partitions": str(2 * cores),
         "spark.sql.adaptive.enabled": "false",  # with so few partitions, it only costs planning
         "spark.buffer.pageSize": "8m",  # each sort, join and aggregate zeroes at least one
-        "spark.buffer.size": str(2**20),
         "spark.shuffle.checksum.enabled": "false",
         # These detect a retried task that gives other rows, and a local task is never retried.
         "spark.sql.shuffle.orderIndependentChecksum.enabled": "false",
