@@ -29,9 +29,12 @@ def continuous() -> None:
 
 def cores() -> None:
     """`paper` at a million subjects, on one core and on two. Start-up is left out of the ratio."""
-    one, two = (run(cohort("paper", 10**6), cores=count) for count in (1, 2))
-    ratio = sum(one.stages.values()) / sum(two.stages.values())
-    print(f"one core: {one}\ntwo cores: {two}\nratio: {ratio:.2f}")
+    seconds = {1: 0.0, 2: 0.0}
+    for count in (1, 2, 2, 1) * 2:  # in this order, a steady drift in the machine's speed cancels
+        found = run(cohort("paper", 10**6), cores=count)
+        seconds[count] += sum(found.stages.values())
+        print(f"{count} core{'s' * (count > 1)}: {found}", flush=True)
+    print(f"ratio: {seconds[1] / seconds[2]:.2f}")
 
 
 def routes() -> None:
