@@ -7,6 +7,7 @@ import argparse
 import shutil
 import tempfile
 import time
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
@@ -28,13 +29,21 @@ def continuous() -> None:
 
 
 def cores() -> None:
-    """`paper` at a million subjects, on one core and on two. Start-up is left out of the ratio."""
-    seconds = {1: 0.0, 2: 0.0}
-    for count in (1, 2, 2, 1) * 2:  # in this order, a steady drift in the machine's speed cancels
-        found = run(cohort("paper", 10**6), cores=count)
-        seconds[count] += sum(found.stages.values())
-        print(f"{count} core{'s' * (count > 1)}: {found}", flush=True)
-    print(f"ratio: {seconds[1] / seconds[2]:.2f}")
+    """`paper` at a million subjects, on one core and on two, with start-up aside.
+
+    The stages leave out the start of Spark, but the first of them still warms the JVM. The
+    stages of a run of 1,000 subjects show what that costs.
+    """
+    order = (1, 2, 2, 1)  # a steady drift in the machine's speed cancels
+    seconds: dict[tuple[int, int], list[float]] = defaultdict(list)
+    for size, counts in ((10**6, order), (1_000, order), (10**6, order)):
+        for count in counts:
+            found = run(cohort("paper", size), cores=count)
+            seconds[size, count].append(sum(found.stages.values()))
+            print(f"{size:,} on {count}: {found}", flush=True)
+    whole, warming = (np.mean([seconds[size, 1], seconds[size, 2]], 1) for size in (10**6, 1_000))
+    for name, (one, two) in (("stages", whole), ("less warming", whole - warming)):
+        print(f"{name}: {one:.1f} s / {two:.1f} s = {one / two:.2f}")
 
 
 def routes() -> None:
