@@ -36,8 +36,8 @@ def cores() -> None:
     """
     order = (1, 2, 2, 1)  # a steady drift in the machine's speed cancels
     seconds: dict[tuple[int, int], list[float]] = defaultdict(list)
-    for size, counts in ((10**6, order), (1_000, order), (10**6, order)):
-        for count in counts:
+    for size in (10**6, 1_000, 10**6):
+        for count in order:
             found = run(cohort("paper", size), cores=count)
             seconds[size, count].append(sum(found.stages.values()))
             print(f"{size:,} on {count}: {found}", flush=True)

@@ -99,3 +99,19 @@ def test_a_cohort_with_no_episodes_spends_every_day_event_free(spark):
     result = pairgee_spark.fit(subjects, episodes, formula="1", tau=10, spark=spark)
     assert result.params.tolist() == pytest.approx([10])
     assert {"few_events", "few_subjects"} <= codes(result)
+
+
+@pytest.mark.parametrize("direct", [True, False])
+def test_strata_on_a_continuous_column_are_refused(spark, tmp_path, direct):
+    subjects = pd.DataFrame({"id": range(3_000), "end": 40.0, "dose": np.linspace(0, 1, 3_000)})
+    subjects.to_parquet(tmp_path / "subjects.parquet")
+    pd.DataFrame({"id": [1], "start": 1.5, "end": 2.5}).to_parquet(tmp_path / "episodes.parquet")
+    config = tmp_path / "config.yml"
+    config.write_text(
+        "subjects: {path: subjects.parquet, id: id, end: end}\n"
+        "episodes: {path: episodes.parquet, id: id, start: start, end: end}\n"
+        "windows: {tau: 1}\nmodel: {formula: t, strata: [dose]}\n"
+    )
+    overrides = [f"output.path={tmp_path / 'results'}", f"output.direct={direct}"]
+    with pytest.raises(DataError, match=r"^model\.strata: windows times strata exceed 100,000"):
+        pairgee_spark.run(config, overrides=overrides, spark=spark)
