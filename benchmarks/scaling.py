@@ -5,15 +5,15 @@ python -m benchmarks.scaling CASE...
 
 import argparse
 import shutil
+import sys
 import tempfile
 import time
-from collections import defaultdict
 
 import numpy as np
 import pandas as pd
 
 import pairgee_spark
-from benchmarks.measure import WORK, cohort, run
+from benchmarks.measure import WORK, cohort, measure, run
 from pairgee_spark.datasets import RHDNASE_CONFIG
 
 
@@ -29,21 +29,29 @@ def continuous() -> None:
 
 
 def cores() -> None:
-    """`paper` at a million subjects, on one core and on two, with start-up aside.
+    """`paper` at a million subjects, on one core and on two, twice in each session.
 
-    The stages leave out the start of Spark, but the first of them still warms the JVM. The
-    stages of a run of 1,000 subjects show what that costs.
+    A first run's stages leave out the start of Spark but still load and warm the JVM.
+    The second run does the same work again, with no start-up in it.
     """
-    order = (1, 2, 2, 1)  # a steady drift in the machine's speed cancels
-    seconds: dict[tuple[int, int], list[float]] = defaultdict(list)
-    for size in (10**6, 1_000, 10**6):
-        for count in order:
-            found = run(cohort("paper", size), cores=count)
-            seconds[size, count].append(sum(found.stages.values()))
-            print(f"{size:,} on {count}: {found}", flush=True)
-    whole, warming = (np.mean([seconds[size, 1], seconds[size, 2]], 1) for size in (10**6, 1_000))
-    for name, (one, two) in (("stages", whole), ("less warming", whole - warming)):
+    command = [sys.executable, "-c", "from benchmarks.scaling import twice; twice()"]
+    seconds: dict[int, list[list[float]]] = {1: [], 2: []}
+    for count in (1, 2, 2, 1) * 2:  # a steady drift in the machine's speed cancels
+        first, second = map(float, measure(command, cores=count).output.split())
+        seconds[count].append([first, second])
+        print(f"on {count}: first {first:.1f} s, second {second:.1f} s", flush=True)
+    means = [np.mean(runs, axis=0) for runs in seconds.values()]
+    for name, one, two in zip(("first", "second"), *means, strict=True):
         print(f"{name}: {one:.1f} s / {two:.1f} s = {one / two:.2f}")
+
+
+def twice() -> None:
+    """Print the seconds in the stages of two runs. Each has a new folder, so reuses no stage."""
+    config = cohort("paper", 10**6) / "config.yml"
+    for _ in range(2):
+        with tempfile.TemporaryDirectory(dir=WORK) as folder:
+            result = pairgee_spark.run(config, overrides=[f"output.path={folder}"])
+            print(sum(result.to_dict()["seconds"].values()))
 
 
 def routes() -> None:
