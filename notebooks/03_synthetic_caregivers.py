@@ -20,9 +20,9 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 import pairgee_spark
-from pairgee_spark.session import get_session
 from pairgee_spark.simulation import scenario
 from pairgee_spark.simulation.generate import generate_table
+from pairgee_spark.spark.session import get_session
 
 FOLDER = os.environ.get("PAIRGEE_NOTEBOOK_FOLDER") or tempfile.mkdtemp(prefix="pairgee-")
 SUBJECTS = int(os.environ.get("PAIRGEE_NOTEBOOK_SUBJECTS", 2_000))

@@ -4,19 +4,13 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from pairgee_spark.config import Config, load_config
+from pairgee_spark.config import load_config
 from pairgee_spark.config.loading import ConfigLike
-from pairgee_spark.session import get_session
-from pairgee_spark.session.preload import Preload
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from pairgee_spark.results.result import Result
-
-_DRIVER_MODULES = ("pairgee_spark.pipeline", "pairgee_spark.results.plots")
-_WORKER_MODULES = ("pairgee_spark.routes", "pairgee_spark.stages.model")
-_FOREST_MODULES = ("sklearn.tree", "pairgee_spark.stats.traversal")
+    from pairgee_spark.analysis.result import Result
 
 
 def run(
@@ -27,20 +21,9 @@ def run(
     `overrides` are `key=value` strings, as for `--set`. With no session given or active, a local
     one is started.
     """
-    return run_checked(load_config(config, overrides), spark, private=False)
+    from pairgee_spark.analysis.result import run_analysis
 
-
-def run_checked(config: Config, spark: "SparkSession | None", *, private: bool) -> "Result":
-    """`run` for a loaded configuration. See `get_session` for `private`."""
-    from pairgee_spark.stats.formula import ParsedFormula
-
-    ParsedFormula(config.model.formula).probes(())  # refuse a bad formula before Spark starts
-    forest = _FOREST_MODULES if config.weights.method != "none" else ()
-    preload = Preload(_DRIVER_MODULES, _WORKER_MODULES + forest)
-    spark = get_session(spark, delta=needs_delta_session(config), preload=preload, private=private)
-    from pairgee_spark.pipeline import analyse
-
-    return analyse(config, spark)
+    return run_analysis(load_config(config, overrides), spark)
 
 
 def fit(
@@ -118,13 +101,7 @@ def load(
     location: str | os.PathLike[str], run_id: str | None = None, spark: "SparkSession | None" = None
 ) -> "Result":
     """A stored run: from its `result.json`, its folder, or an output folder's newest run."""
-    from pairgee_spark.results.result import Result
+    from pairgee_spark.analysis.result import Result
     from pairgee_spark.storage.runs import read_run
 
     return Result(read_run(os.fspath(location), run_id), spark)
-
-
-def needs_delta_session(config: Config) -> bool:
-    from pairgee_spark.tables.formats import needs_delta
-
-    return config.output.needs_delta or needs_delta(config)

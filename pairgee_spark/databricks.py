@@ -8,8 +8,8 @@ import argparse
 from collections.abc import Sequence
 
 from pairgee_spark import api
+from pairgee_spark.analysis.progress import progress_shown
 from pairgee_spark.errors import ConfigError
-from pairgee_spark.progress import progress_shown
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -19,16 +19,24 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from pairgee_spark.cohort import Cohort, Covariate, stored_names
+from pairgee_spark.analysis.windows import (
+    WINDOW_START,
+    check_correlation,
+    grid_of,
+    read_cohort,
+    rules_of,
+)
 from pairgee_spark.config import Config, load_config
 from pairgee_spark.config.analysis import Model, Weights
 from pairgee_spark.config.parsing import checked
 from pairgee_spark.errors import ConfigError, DataError, suggestion
 from pairgee_spark.intake import open_inputs
-from pairgee_spark.layout import WINDOW_START, check_correlation, grid_of, read_cohort, rules_of
-from pairgee_spark.parts import Parts
+from pairgee_spark.locations import files
+from pairgee_spark.records.cohort import Cohort, Covariate, stored_names
+from pairgee_spark.spark.parts import Parts
 from pairgee_spark.stages import model as modelling
 from pairgee_spark.stages import profile, pseudo, pseudo_join, weights
+from pairgee_spark.stages.design import fix_design
 from pairgee_spark.stages.episodes import merged_episodes
 from pairgee_spark.stages.passes import WindowTable
 from pairgee_spark.stages.windows import (
@@ -39,8 +47,7 @@ from pairgee_spark.stages.windows import (
 )
 from pairgee_spark.stats.formula import ParsedFormula
 from pairgee_spark.stats.predictors import Predictors
-from pairgee_spark.stats.trees import Plan
-from pairgee_spark.storage import files
+from pairgee_spark.stats.trees import ForestSettings
 from pairgee_spark.storage.workspace import Workspace
 
 __all__ = ["add_pseudo_observations", "add_weights", "expand_windows", "fit_gee", "merge_episodes"]
@@ -125,7 +132,9 @@ def add_weights(windows: DataFrame, predictors: Sequence[str] = (), **settings: 
     shares = pd.Series(dict(windows.groupBy("t").agg(F.avg("at_risk")).collect())).sort_index()
     subjects = windows.select("subject_id").distinct().count()
     rows = with_subject_hash(windows)
-    forest = weights.grow_forest(Parts(rows), Plan.of(options, subjects), chosen, shares, subjects)
+    forest = weights.grow_forest(
+        Parts(rows), ForestSettings.of(options, subjects), chosen, shares, subjects
+    )
     return weights.Weigher(options, forest).add_to(rows).drop("_subject")
 
 
@@ -143,7 +152,7 @@ def fit_gee(windows: DataFrame, formula: str, *, tau: float, **settings: Any) ->
     rows = pd.Series(dict(windows.groupBy("t").count().collect())).sort_index()
     deaths = windows.select(_DEATHS).head(1)[0][0] if _DEATHS in windows.columns else 0
     check_correlation(model, deaths, len(rows))
-    design = modelling.fix_design(windows, parsed, _columns(windows, parsed.variables), rows.sum())
+    design = fix_design(windows, parsed, _columns(windows, parsed.variables), rows.sum())
     subjects = windows.select("subject_id").distinct().count()
     table = WindowTable(Parts(windows), subjects, partitions_for(int(rows.sum())))
     fits, _ = modelling.solve_gee(table, design, rows.index.to_numpy(float), model, tau)

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from pairgee_spark.session import get_session
+from pairgee_spark.spark.session import get_session
 
 
 @pytest.fixture(scope="session")

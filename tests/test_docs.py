@@ -8,7 +8,7 @@ import pytest
 
 from pairgee_spark.config import Config
 from pairgee_spark.config.inputs import Anchor, Options, Source
-from pairgee_spark.warning_codes import WARNING_CODES
+from pairgee_spark.config.warning_codes import WARNING_CODES
 from tests.cohorts import ROOT
 
 README = (ROOT / "README.md").read_text()

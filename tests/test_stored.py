@@ -8,7 +8,7 @@ import pytest
 
 import pairgee_spark
 from pairgee_spark.config import load_config
-from pairgee_spark.results.report import render_files
+from pairgee_spark.report.page import render_files
 from tests.cohorts import ROOT, table_of
 
 STORED = ROOT / "tests/stored/v1"

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pairgee_spark.results.canvas import BLUE, GREY, INK, ORANGE
+from pairgee_spark.report.canvas import BLUE, GREY, INK, ORANGE
 
 STARTS, TAU = (0, 30, 60, 90), 30
 NOW = 60

@@ -13,9 +13,9 @@ from pairgee_spark.config.analysis import Effects, History, Model, Weights, Wind
 from pairgee_spark.config.inputs import InputConfig
 from pairgee_spark.config.output import Output
 from pairgee_spark.config.parsing import checked
+from pairgee_spark.config.warning_codes import WARNING_CODES
 from pairgee_spark.errors import ConfigError, suggestion
-from pairgee_spark.storage import files
-from pairgee_spark.warning_codes import WARNING_CODES
+from pairgee_spark.locations import files
 
 
 @dataclass(frozen=True, kw_only=True)

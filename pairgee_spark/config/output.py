@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pairgee_spark.config.parsing import Section, bounded
-from pairgee_spark.storage.names import name_parts
+from pairgee_spark.locations.names import name_parts
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from pairgee_spark.tables import sql
-from pairgee_spark.tables.table import Table, reading_errors
+from pairgee_spark.intake.table import Table, reading_errors
+from pairgee_spark.locations.names import quote
+from pairgee_spark.records.notices import AttritionStep
+from pairgee_spark.spark import sql
 
 if TYPE_CHECKING:
     from pairgee_spark.storage.workspace import Stage
@@ -28,18 +30,17 @@ class Rule:
 class Account:
     table: Table
     stage: "Stage"
-    attrition: list[dict[str, Any]] = field(default_factory=list)
+    attrition: list[AttritionStep] = field(default_factory=list)
     invalid: list[DataFrame] = field(default_factory=list)
     faults: list[tuple[Rule, int]] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
 
     @property
     def remaining(self) -> int:
-        return self.attrition[-1]["remaining"]
+        return self.attrition[-1].remaining
 
     def record(self, step: str, removed: int, remaining: int) -> None:
-        row = {"table": self.table.name, "step": step, "removed": removed, "remaining": remaining}
-        self.attrition.append(row)
+        self.attrition.append(AttritionStep(self.table.name, step, removed, remaining))
 
     def screen(
         self,
@@ -60,7 +61,7 @@ class Account:
         faulty = ", ".join(["-1", *(str(i) for i, rule in enumerate(rules, 1) if rule.fix)])
         pairs = ", ".join(f"{sql.literal(name)}, string({value})" for name, value in shown.items())
         frame = frame.selectExpr("*", f"{step} AS _step").selectExpr(
-            *(f"{value} AS {sql.quoted(name)}" for name, value in columns.items()),
+            *(f"{value} AS {quote(name)}" for name, value in columns.items()),
             "_step",
             f"IF(_step IN ({faulty}), to_json(map({pairs})), NULL) AS _shown",
         )
@@ -97,7 +98,7 @@ class Account:
         )
 
 
-def settle(accounts: Sequence[Account], stage: "Stage") -> tuple[int, list[str]]:
+def store_invalid_rows(accounts: Sequence[Account], stage: "Stage") -> tuple[int, list[str]]:
     """Store the invalid rows. Returns their number, and the problems that must stop the run."""
     frames = [frame for account in accounts for frame in account.invalid]
     if frames:

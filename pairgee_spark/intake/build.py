@@ -6,19 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 from pyspark.sql import DataFrame
 
-from pairgee_spark.cohort import Cohort, Covariate, Series, stored_names
 from pairgee_spark.config import Config
 from pairgee_spark.config.inputs import Measurements
 from pairgee_spark.errors import DataError
 from pairgee_spark.intake import omop, series
-from pairgee_spark.intake.account import Account, Rule, settle
+from pairgee_spark.intake.account import Account, Rule, store_invalid_rows
 from pairgee_spark.intake.clock import EXACT_RANGE, Clock
 from pairgee_spark.intake.episodes import anchor_times, episode_origin, place_episodes
 from pairgee_spark.intake.first_pass import absent_columns, read_all
 from pairgee_spark.intake.inputs import OMOP_AGE, Inputs
 from pairgee_spark.intake.labels import tidy_labels
 from pairgee_spark.intake.notes import note_assumptions, warnings_of
-from pairgee_spark.intake.reading import Rows
+from pairgee_spark.intake.reading import ParsedTable
 from pairgee_spark.intake.subjects import (
     Entries,
     add_deaths,
@@ -27,7 +26,10 @@ from pairgee_spark.intake.subjects import (
     no_subjects,
     origins,
 )
-from pairgee_spark.tables import sql
+from pairgee_spark.intake.table import Declared
+from pairgee_spark.locations.names import quote
+from pairgee_spark.records.cohort import Cohort, Covariate, Series, stored_names
+from pairgee_spark.records.notices import AttritionStep
 
 if TYPE_CHECKING:
     from pairgee_spark.storage.workspace import Stage
@@ -61,13 +63,13 @@ def build_cohort(inputs: Inputs, config: Config, names: Sequence[str], stage: "S
             cohort = _assemble(parsed, config, names, wanted)
     except DataError as error:
         problems += error.problems
-    invalid_rows, faults = settle(list(accounts.values()), stage)
+    invalid_rows, faults = store_invalid_rows(list(accounts.values()), stage)
     if problems or faults:
         raise DataError(*faults, *problems)
     if invalid_rows:
         cohort.details["invalid_rows"] = invalid_rows
     attrition = [
-        row | {"table": _ROLES.get(name, name)}
+        dataclasses.replace(row, table=_ROLES.get(name, name))
         for name, account in accounts.items()
         for row in account.attrition
     ]
@@ -76,7 +78,7 @@ def build_cohort(inputs: Inputs, config: Config, names: Sequence[str], stage: "S
 
 
 def _assemble(
-    parsed: dict[str, Rows],
+    parsed: dict[str, ParsedTable],
     config: Config,
     names: Sequence[str],
     wanted: Mapping[str, Mapping[str, str]],
@@ -111,7 +113,7 @@ def _assemble(
             entries, clock, columns | {"episode_origin": "0L"}, shown
         )
         count = episodes.count()
-        attrition = [{"table": "episodes", "step": "rows read", "removed": 0, "remaining": count}]
+        attrition = [AttritionStep("episodes", "rows read", 0, count)]
     else:
         columns["episode_origin"] = episode_origin(tables["episodes"], clock)
         subjects, totals = finish_subjects(entries, clock, columns, shown)
@@ -120,9 +122,10 @@ def _assemble(
     note_assumptions(tables, config, clock, totals)
 
     is_text = {role: text for rows in parsed.values() for role, text in rows.labels.items()}
+    declared = {role: said for rows in parsed.values() for role, said in rows.declared.items()}
     core = ["subject_id", "follow_up", "died", "history_start", "episode_origin"]
     return Cohort(
-        subjects=subjects.selectExpr(*core, *map(sql.quoted, fixed)),
+        subjects=subjects.selectExpr(*core, *map(quote, fixed)),
         episodes=episodes,
         episode_scale=scale,
         subject_count=totals["rows"],
@@ -130,7 +133,13 @@ def _assemble(
         death_count=totals["deaths"],
         longest_follow_up=totals["longest"],
         covariates=tuple(
-            Covariate(name, stored[name], is_text[f"v{i}"], stored[name] not in fixed)
+            Covariate(
+                name,
+                stored[name],
+                is_text[f"v{i}"],
+                stored[name] not in fixed,
+                **dataclasses.asdict(declared.get(f"v{i}", Declared())),
+            )
             for i, name in enumerate(names)
         ),
         series=tuple(
@@ -143,7 +152,7 @@ def _assemble(
     )
 
 
-def _clock(tables: Mapping[str, Rows], config: Config) -> Clock:
+def _clock(tables: Mapping[str, ParsedTable], config: Config) -> Clock:
     subjects, episodes = tables["subjects"], tables.get("episodes") or tables["scores"]
     timeline = episodes if "start" in config.anchors else subjects
     if "start" in timeline.kinds and timeline.kinds["start"] is None:
@@ -163,7 +172,10 @@ def _clock(tables: Mapping[str, Rows], config: Config) -> Clock:
 
 
 def _entries(
-    parsed: Mapping[str, Rows], tables: Mapping[str, Rows], config: Config, clock: Clock
+    parsed: Mapping[str, ParsedTable],
+    tables: Mapping[str, ParsedTable],
+    config: Config,
+    clock: Clock,
 ) -> Entries:
     gap = config.merge_gap + config.washout
     anchored = {
@@ -187,7 +199,9 @@ def _entries(
     return entries
 
 
-def _series(rows: Rows, subjects: DataFrame, clock: Clock, columns: dict[str, str]) -> Series:
+def _series(
+    rows: ParsedTable, subjects: DataFrame, clock: Clock, columns: dict[str, str]
+) -> Series:
     """A measurement with a bare date among timestamps is seen only once its day is over."""
     clock = dataclasses.replace(clock, timed=clock.timed or rows.timed)
     kind = rows.kinds["time"]

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from pairgee_spark import ticks
 from pairgee_spark.errors import DataError
-from pairgee_spark.intake.reading import Rows
-from pairgee_spark.tables import instants, sql
+from pairgee_spark.intake.parsing import instants
+from pairgee_spark.intake.reading import ParsedTable
+from pairgee_spark.records import ticks
+from pairgee_spark.spark import sql
 
 EXACT_RANGE = 1e6
 """Numbers up to this size keep their ninth decimal when they are turned into ticks one by one."""
@@ -54,7 +55,7 @@ class Clock:
             return f"`{role}`"
         return f"(`{role}` + IF({role}_form = {instants.BARE}, {instants.DAY}L, 0L))"
 
-    def admit(self, rows: Rows) -> None:
+    def admit(self, rows: ParsedTable) -> None:
         """Refuse times that cannot be placed relative to time zero."""
         name, block = rows.account.table.name, rows.account.table.block
         source = rows.account.table.source
@@ -70,7 +71,7 @@ class Clock:
             if self.origin == "instant" and self._is_coarse and _looks_serial(rows, role):
                 raise DataError(_serial_advice(rows, role))
 
-    def admit_origin(self, subjects: Rows, episodes: Rows) -> None:
+    def admit_origin(self, subjects: ParsedTable, episodes: ParsedTable) -> None:
         """A time zero in day numbers is refused beside episodes that count from time zero.
 
         Otherwise it may be a shared clock, such as age in days, and is only pointed out.
@@ -89,7 +90,7 @@ class Clock:
         return ticks.SECONDS_PER_UNIT[self.unit] >= ticks.SECONDS_PER_UNIT["days"]
 
 
-def _looks_serial(rows: Rows, role: str) -> bool:
+def _looks_serial(rows: ParsedTable, role: str) -> bool:
     source = rows.account.table.source
     low, high = (rows.statistics.get(f"{role}_{end}") or 0 for end in ("min", "max"))
     in_range = _SERIAL_DAYS[0] <= low and high <= _SERIAL_DAYS[1]
@@ -98,7 +99,7 @@ def _looks_serial(rows: Rows, role: str) -> bool:
     )
 
 
-def _serial_advice(rows: Rows, role: str) -> str:
+def _serial_advice(rows: ParsedTable, role: str) -> str:
     table = rows.account.table
     return (
         f"{table.name}: '{getattr(table.source, role, role)}' holds numbers that look like a "

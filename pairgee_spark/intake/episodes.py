@@ -9,9 +9,9 @@ from pairgee_spark.config.inputs import Anchor
 from pairgee_spark.errors import DataError
 from pairgee_spark.intake.account import Rule
 from pairgee_spark.intake.clock import Clock, number_ticks, readable
-from pairgee_spark.intake.reading import Reading, Rows
-from pairgee_spark.tables import instants
-from pairgee_spark.tables.parser import Value
+from pairgee_spark.intake.parsing import instants
+from pairgee_spark.intake.parsing.parser import Value
+from pairgee_spark.intake.reading import ParsedTable, Reading
 
 BACKWARDS = "end before start"
 BACKWARDS_FIX = "Correct the times, and check that the two columns are not swapped."
@@ -19,7 +19,7 @@ BACKWARDS_FIX = "Correct the times, and check that the two columns are not swapp
 
 def finish_episodes(
     reading: Reading, start: Value, end: Value, anchors: Mapping[str, Anchor]
-) -> Rows:
+) -> ParsedTable:
     reading.check(Rule("no episode", f"{start.sql} IS NULL AND {end.sql} IS NULL"))
     reading.require(start, "start")
     if start.kind == end.kind == "instant":
@@ -44,11 +44,13 @@ def finish_episodes(
     return rows
 
 
-def single_kind(episodes: Rows) -> bool:
+def single_kind(episodes: ParsedTable) -> bool:
     return len(set(episodes.kinds.values()) - {None}) <= 1
 
 
-def place_episodes(episodes: Rows, origins: DataFrame, clock: Clock) -> tuple[DataFrame, float]:
+def place_episodes(
+    episodes: ParsedTable, origins: DataFrame, clock: Clock
+) -> tuple[DataFrame, float]:
     """Episodes on the clock that `episode_origin` names, and the ticks in one step of it."""
     kinds = episodes.kinds
     if single_kind(episodes) and not clock.far:
@@ -73,7 +75,7 @@ def place_episodes(episodes: Rows, origins: DataFrame, clock: Clock) -> tuple[Da
     return frame, 1.0
 
 
-def episode_origin(episodes: Rows, clock: Clock) -> str:
+def episode_origin(episodes: ParsedTable, clock: Clock) -> str:
     """SQL: time zero on the clock of the episodes that `place_episodes` returns."""
     if not single_kind(episodes) or clock.far:
         return "0L"
@@ -99,7 +101,9 @@ def chains(frame: DataFrame, reach: str, *totals: str) -> DataFrame:
     )
 
 
-def anchor_times(episodes: Rows, role: str, anchor: Anchor, gap: float, clock: Clock) -> DataFrame:
+def anchor_times(
+    episodes: ParsedTable, role: str, anchor: Anchor, gap: float, clock: Clock
+) -> DataFrame:
     """`subject_id`, `role` and its form. Episodes merge first: a transfer is no discharge."""
     if not single_kind(episodes):
         raise DataError(

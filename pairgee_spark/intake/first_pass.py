@@ -9,9 +9,9 @@ from pairgee_spark.intake import omop
 from pairgee_spark.intake.account import Account, Rule
 from pairgee_spark.intake.episodes import finish_episodes
 from pairgee_spark.intake.inputs import OMOP_AGE, together
-from pairgee_spark.intake.reading import Reading, Rows
-from pairgee_spark.tables.parser import has_integer_type
-from pairgee_spark.tables.table import Table
+from pairgee_spark.intake.parsing.parser import has_integer_type
+from pairgee_spark.intake.reading import ParsedTable, Reading
+from pairgee_spark.intake.table import Table
 
 _MAX_LAZY_VALUES = 3
 """Filtering a table that was not copied takes planning time exponential in its columns."""
@@ -21,7 +21,7 @@ def read_all(
     accounts: Mapping[str, Account],
     config: blocks.InputConfig,
     wanted: Mapping[str, Mapping[str, str]],
-) -> dict[str, Rows]:
+) -> dict[str, ParsedTable]:
     """`wanted` gives, for each table, the user's name of each covariate by its working name."""
     long_ids = all(_has_integer_ids(account.table) for account in accounts.values())
     parsed = together(
@@ -56,7 +56,7 @@ def _read(
     config: blocks.InputConfig,
     long_ids: bool,
     wanted: Mapping[str, Mapping[str, str]],
-) -> Rows:
+) -> ParsedTable:
     name, source = account.table.name, account.table.source
     covariates = wanted.get(name, {})
     sampled = [*covariates.values(), *([source.value] if isinstance(source, blocks.Scores) else [])]
@@ -97,7 +97,7 @@ def _read_omop(
     source: blocks.Omop,
     anchors: Mapping[str, blocks.Anchor],
     ages: Mapping[str, str],
-) -> Rows:
+) -> ParsedTable:
     name = reading.table.name
     if name == "visit_occurrence":
         return omop.read_visits(reading, source, anchors)
@@ -111,7 +111,7 @@ def _read_omop(
     return reading.finish()
 
 
-def _compare_ids(parsed: Mapping[str, Rows]) -> None:
+def _compare_ids(parsed: Mapping[str, ParsedTable]) -> None:
     """007 is not 7, so ids that lost their zeros in one table would silently fail to join."""
     padded = [name for name, rows in parsed.items() if rows.statistics.get("padded_ids")]
     for name, rows in parsed.items():

@@ -13,10 +13,10 @@ from pyspark.sql import SparkSession
 
 from pairgee_spark.config.inputs import InputConfig, Measurements
 from pairgee_spark.errors import PairGeeError, suggestion
-from pairgee_spark.tables import formats
-from pairgee_spark.tables.dialect import fold
-from pairgee_spark.tables.opening import open_table
-from pairgee_spark.tables.table import Table
+from pairgee_spark.intake.readers import formats
+from pairgee_spark.intake.readers.dialect import fold
+from pairgee_spark.intake.readers.opening import open_table
+from pairgee_spark.intake.table import Table
 
 T = TypeVar("T")
 OMOP_AGE = "age"

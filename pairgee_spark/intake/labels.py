@@ -4,13 +4,13 @@ import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 
-from pairgee_spark.intake.reading import Rows
-from pairgee_spark.tables import sql
+from pairgee_spark.intake.reading import ParsedTable
+from pairgee_spark.spark import sql
 
 _MAX_LABELS = 5_000
 
 
-def tidy_labels(rows: Rows, titles: Mapping[str, str]) -> None:
+def tidy_labels(rows: ParsedTable, titles: Mapping[str, str]) -> None:
     """Compose accents as Unicode's NFC does, in every text covariate of `rows`."""
     roles = [role for role, is_text in rows.labels.items() if is_text]
     if not roles:

@@ -6,13 +6,14 @@ from typing import Any
 from pairgee_spark.config import Config
 from pairgee_spark.intake.account import Account
 from pairgee_spark.intake.clock import Clock
-from pairgee_spark.intake.reading import Rows
+from pairgee_spark.intake.reading import ParsedTable
+from pairgee_spark.records.notices import Notice
 
 _BARE, _NAIVE, _AWARE = range(3)
 
 
 def note_assumptions(
-    tables: Mapping[str, Rows], config: Config, clock: Clock, totals: Mapping[str, Any]
+    tables: Mapping[str, ParsedTable], config: Config, clock: Clock, totals: Mapping[str, Any]
 ) -> None:
     notes = tables["subjects"].account.assumptions
     forms = {
@@ -55,15 +56,15 @@ def note_assumptions(
         )
 
 
-def warnings_of(accounts: Sequence[Account]) -> list[dict[str, str]]:
+def warnings_of(accounts: Sequence[Account]) -> list[Notice]:
     warnings = []
     for account in accounts:
-        warnings += [{"code": "input_assumption", "message": note} for note in account.assumptions]
+        warnings += [Notice("input_assumption", note) for note in account.assumptions]
         if account.faults:
             reasons = "; ".join(f"{rule.step}: {count:,}" for rule, count in account.faults)
             message = (
                 f"{account.table.name}: invalid rows were left out ({reasons}). "
                 "They are stored with their reasons, beside the window table."
             )
-            warnings.append({"code": "invalid_rows_dropped", "message": message})
+            warnings.append(Notice("invalid_rows_dropped", message))
     return warnings

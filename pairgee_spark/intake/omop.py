@@ -10,11 +10,11 @@ from pairgee_spark.errors import DataError
 from pairgee_spark.intake.account import Rule
 from pairgee_spark.intake.clock import readable
 from pairgee_spark.intake.episodes import BACKWARDS, BACKWARDS_FIX, chains, finish_episodes
-from pairgee_spark.intake.reading import Reading, Rows
+from pairgee_spark.intake.parsing import instants
+from pairgee_spark.intake.parsing.parser import Value
+from pairgee_spark.intake.reading import ParsedTable, Reading
 from pairgee_spark.intake.subjects import Entries, entries_of
-from pairgee_spark.tables import instants
-from pairgee_spark.tables.parser import Value
-from pairgee_spark.tables.table import Table, reading_errors
+from pairgee_spark.intake.table import Table, reading_errors
 
 _CONCEPTS_SHOWN = 50
 
@@ -26,7 +26,7 @@ def time_of(reading: Reading, omop: Omop, role: str, prefix: str) -> Value:
     return reading.time(role, f"{prefix}_date")
 
 
-def read_visits(reading: Reading, omop: Omop, anchors: Mapping[str, Anchor]) -> Rows:
+def read_visits(reading: Reading, omop: Omop, anchors: Mapping[str, Anchor]) -> ParsedTable:
     concept = reading.number("concept", "visit_concept_id")
     chosen = f"coalesce({concept} IN ({', '.join(map(str, omop.visit_concepts))}), false)"
     reading.rules.append(Rule("another visit concept", f"NOT {chosen}"))
@@ -50,7 +50,9 @@ def visit_counts(table: Table, omop: Omop) -> list[dict[str, int | bool | None]]
     return found
 
 
-def read_span(reading: Reading, start_column: str, end_column: str, open_ended: bool) -> Rows:
+def read_span(
+    reading: Reading, start_column: str, end_column: str, open_ended: bool
+) -> ParsedTable:
     start, end = reading.time("start", start_column), reading.time("end", end_column)
     reading.require(start, "start")
     if not open_ended:
@@ -65,11 +67,11 @@ def read_span(reading: Reading, start_column: str, end_column: str, open_ended: 
     return rows
 
 
-def read_cohort(reading: Reading, cohort: OmopCohort) -> Rows:
+def read_cohort(reading: Reading, cohort: OmopCohort) -> ParsedTable:
     return read_span(reading, cohort.start, cohort.end, open_ended=True)
 
 
-def omop_entries(parsed: Mapping[str, Rows], index: DataFrame | None) -> Entries:
+def omop_entries(parsed: Mapping[str, ParsedTable], index: DataFrame | None) -> Entries:
     """Persons, each followed within one observation period.
 
     Periods that overlap or lie on consecutive days are one. Time zero is the first cohort entry,
@@ -102,7 +104,7 @@ def omop_entries(parsed: Mapping[str, Rows], index: DataFrame | None) -> Entries
     return entries
 
 
-def _first_entries(cohort: Rows) -> DataFrame:
+def _first_entries(cohort: ParsedTable) -> DataFrame:
     earliest = "min(start) OVER (PARTITION BY subject_id)"
     first, _ = cohort.account.screen(
         cohort.frame.selectExpr("*", f"start > {earliest} AS _later"),
@@ -112,7 +114,7 @@ def _first_entries(cohort: Rows) -> DataFrame:
         statistics={},
         save_as=None,
     )
-    unique = entries_of(Rows(cohort.account, first, cohort.kinds, {}, cohort.labels))
+    unique = entries_of(ParsedTable(cohort.account, first, cohort.kinds, {}, cohort.labels))
     frame, _ = cohort.account.screen(
         unique.frame,
         unique.rules,

@@ -11,17 +11,19 @@ from pyspark.sql import DataFrame
 
 from pairgee_spark.errors import DataError
 from pairgee_spark.intake.account import Account, Rule
-from pairgee_spark.tables import cells, instants, sql
-from pairgee_spark.tables.conditions import content, with_condition
-from pairgee_spark.tables.dialect import fold
-from pairgee_spark.tables.parser import Parser, Value
-from pairgee_spark.tables.table import Table, reading_errors
+from pairgee_spark.intake.parsing import cells, instants
+from pairgee_spark.intake.parsing.conditions import content, with_condition
+from pairgee_spark.intake.parsing.parser import Parser, Value
+from pairgee_spark.intake.readers.dialect import fold
+from pairgee_spark.intake.table import Declared, Table, reading_errors
+from pairgee_spark.records.notices import attrition_steps
+from pairgee_spark.spark import sql
 
 _TOTALS = ("Total", "TOTAL", "total", "Totals", "Total:", "Sum", "SUM", "Grand Total")
 
 
 @dataclass
-class Rows:
+class ParsedTable:
     """Parsed rows: `subject_id`, each time with its form as `<role>_form`, and the covariates."""
 
     account: Account
@@ -31,6 +33,8 @@ class Rows:
     statistics: dict[str, Any]
     labels: dict[str, bool] = field(default_factory=dict)
     """For each covariate's column: whether it is text."""
+    declared: dict[str, Declared] = field(default_factory=dict)
+    """For each covariate's column: what its source says of it."""
 
     @property
     def timed(self) -> bool:
@@ -51,6 +55,7 @@ class Reading:
         self.statistics: dict[str, str] = {}
         self.kinds: dict[str, str | None] = {}
         self._labels: dict[str, bool] = {}
+        self._declared: dict[str, Declared] = {}
         self._texts: dict[str, str] = {}
         self._checks: list[Rule] = []
         self._prefiltered = False
@@ -175,6 +180,7 @@ class Reading:
         column, title = self._column(name)
         block, source = self.table.block, self.table.source
         kind = content(self.parser, column)
+        self._declared[role] = self.table.declared.get(column, Declared())
         if block == "omop" and fold(title).endswith("_id") and title not in source.numeric:
             kind = "label"
         if kind == "date":
@@ -218,7 +224,7 @@ class Reading:
     def check(self, rule: Rule) -> None:
         self._checks.append(rule)
 
-    def finish(self, lazy: bool = False) -> Rows:
+    def finish(self, lazy: bool = False) -> ParsedTable:
         """Run the pass. With `lazy`, a table that is cheap to parse again is not copied."""
         account, table = self.account, self.table
         lazy = lazy and table.rereadable and not self.parser.reads_text
@@ -239,13 +245,13 @@ class Reading:
                     f"like numbers. List it under {table.block}.categorical if that is right, and "
                     f"under {table.block}.numeric if not."
                 )
-        return Rows(account, frame, self.kinds, statistics, self._labels)
+        return ParsedTable(account, frame, self.kinds, statistics, self._labels, self._declared)
 
     def _count_excluded(self) -> None:
         """On a typed table `where` runs in the scan itself, so the rows are counted apart."""
         first = self.account.attrition[0]
         with reading_errors(self.table.name):
             total = self.account.table.frame.count()
-        if total > first["remaining"]:
-            excluded = first | {"step": "excluded by where", "removed": total - first["remaining"]}
-            self.account.attrition[:1] = [first | {"remaining": total}, excluded]
+        if total > first.remaining:
+            remaining = {first.step: total, "excluded by where": first.remaining}
+            self.account.attrition[:1] = attrition_steps(first.table, total, remaining)

@@ -3,19 +3,19 @@
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from pairgee_spark import ticks
 from pairgee_spark.config.inputs import Scores
 from pairgee_spark.errors import DataError
 from pairgee_spark.intake.account import Rule
 from pairgee_spark.intake.clock import Clock
-from pairgee_spark.intake.reading import Rows
+from pairgee_spark.intake.reading import ParsedTable
 from pairgee_spark.intake.subjects import Entries, with_origin
+from pairgee_spark.records import ticks
 
 _COMPARISONS = {"at_least": ">=", "above": ">", "at_most": "<=", "below": "<"}
 _IN_ORDER = "PARTITION BY subject_id ORDER BY time"
 
 
-def place(rows: Rows, origins: DataFrame, time: str, columns: dict[str, str]) -> DataFrame:
+def place(rows: ParsedTable, origins: DataFrame, time: str, columns: dict[str, str]) -> DataFrame:
     """The rows of known subjects, with `time` in ticks."""
     account = rows.account
     before = account.remaining
@@ -35,7 +35,7 @@ def place(rows: Rows, origins: DataFrame, time: str, columns: dict[str, str]) ->
     return frame
 
 
-def score_episodes(scores: Rows, rule: Scores, entries: Entries, clock: Clock) -> DataFrame:
+def score_episodes(scores: ParsedTable, rule: Scores, entries: Entries, clock: Clock) -> DataFrame:
     """Episodes in ticks. Also ends the entries' follow-up where their scores run out.
 
     A score holds until the next. An episode runs from a score that reaches the threshold to the

@@ -11,7 +11,7 @@ from pairgee_spark.errors import DataError
 from pairgee_spark.intake.account import Account, Rule
 from pairgee_spark.intake.clock import Clock, readable
 from pairgee_spark.intake.episodes import BACKWARDS, BACKWARDS_FIX
-from pairgee_spark.intake.reading import Rows
+from pairgee_spark.intake.reading import ParsedTable
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Entries:
         self.frame = self.frame.join(other, "subject_id", "left")
 
 
-def entries_of(rows: Rows) -> Entries:
+def entries_of(rows: ParsedTable) -> Entries:
     """Rows that agree on the columns in use count once. Rows that disagree are invalid."""
     frame = _mark_repeats(rows)
     fix = (
@@ -56,7 +56,7 @@ def entries_of(rows: Rows) -> Entries:
     return entries
 
 
-def _mark_repeats(rows: Rows) -> DataFrame:
+def _mark_repeats(rows: ParsedTable) -> DataFrame:
     """Add `_repeat` and `_conflict`. Rows are compared only if some id may come twice."""
     if "ids" in rows.statistics and rows.statistics["ids"] == rows.statistics["rows"]:
         return rows.frame.selectExpr("*", "false AS _repeat", "false AS _conflict")
@@ -71,7 +71,7 @@ def _mark_repeats(rows: Rows) -> DataFrame:
     )
 
 
-def add_deaths(entries: Entries, deaths: Rows, clock: Clock) -> None:
+def add_deaths(entries: Entries, deaths: ParsedTable, clock: Clock) -> None:
     """A subject's earliest time in the table of deaths counts."""
     kind = deaths.kinds["time"]
     earliest = f"min(struct({clock.day_end('time', kind)} AS effective, time, time_form)) AS first"
@@ -154,8 +154,8 @@ def _death_ticks(kinds: Mapping[str, str | None], clock: Clock) -> str:
 
 def no_subjects(account: Account) -> DataError:
     first, *steps = account.attrition
-    story = "".join(f"; {step['step']}: {step['removed']:,}" for step in steps)
+    story = "".join(f"; {step.step}: {step.removed:,}" for step in steps)
     return DataError(
-        f"{account.table.name}: no subject is left (rows read: {first['remaining']:,}{story}). "
+        f"{account.table.name}: no subject is left (rows read: {first.remaining:,}{story}). "
         "Check the table, its `where`, and the columns that give time zero and the end."
     )

@@ -17,8 +17,8 @@ from pyspark.sql import functions as F
 
 from pairgee_spark.config.parsing import plain
 from pairgee_spark.errors import SetupError
+from pairgee_spark.locations import files
 from pairgee_spark.simulation.process import Scenario
-from pairgee_spark.storage import files
 
 _BLOCK = 10_000
 _SUBJECTS_PER_TASK = 250_000

@@ -10,7 +10,7 @@ from pairgee_spark.stats import design, gee, jackknife, trees
 from pairgee_spark.stats.forest import Forest
 from pairgee_spark.stats.formula import ParsedFormula
 from pairgee_spark.stats.predictors import Predictors
-from pairgee_spark.stats.trees import Plan
+from pairgee_spark.stats.trees import ForestSettings
 
 SCHEMA = "fit string, kind string, name string, estimate double, truth double, std_error double"
 
@@ -60,7 +60,7 @@ def _pseudo(rows: pd.DataFrame, tau: float) -> np.ndarray:
 def _probability(rows: pd.DataFrame, config: Config, columns: Sequence[str]) -> np.ndarray:
     levels = {c: sorted(rows[c].dropna().unique()) for c in columns if rows[c].dtype == object}
     predictors = Predictors(tuple(columns), levels)
-    plan = Plan.of(config.weights, rows["_subject"].nunique())
+    plan = ForestSettings.of(config.weights, rows["_subject"].nunique())
     shares = rows.groupby("t")["at_risk"].mean()
     training = rows[rows["t"].map(shares) < 1]
     if training.empty:

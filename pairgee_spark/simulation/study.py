@@ -14,20 +14,26 @@ import pandas as pd
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from pairgee_spark.cohort import Cohort
+from pairgee_spark.analysis.progress import Progress
+from pairgee_spark.analysis.windows import (
+    grid_of,
+    predictor_columns,
+    read_cohort,
+    rules_of,
+    variable_columns,
+)
 from pairgee_spark.config import Config, load_config
 from pairgee_spark.config.output import Output
 from pairgee_spark.config.parsing import plain
 from pairgee_spark.errors import ConfigError, PairGeeError, suggestion
 from pairgee_spark.intake import open_inputs
-from pairgee_spark.layout import grid_of, predictor_columns, read_cohort, rules_of, variable_columns
-from pairgee_spark.progress import Progress
+from pairgee_spark.locations import files
+from pairgee_spark.records.cohort import Cohort
 from pairgee_spark.simulation.generate import generate_table, with_sources
 from pairgee_spark.simulation.process import Scenario
 from pairgee_spark.simulation.replicate import SCHEMA, analyse_replicate
 from pairgee_spark.stages.windows import only_windows, window_rows, with_subject_hash
 from pairgee_spark.stats.formula import ParsedFormula
-from pairgee_spark.storage import files
 from pairgee_spark.storage.workspace import Stage, Workspace, code_digest
 
 _PAPER, _HALF = "history.covariates=paper", "subjects.history_start=half_history"

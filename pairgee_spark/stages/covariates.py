@@ -3,10 +3,10 @@
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from pairgee_spark.cohort import Cohort, Covariate, Series
-from pairgee_spark.grid import Grid
+from pairgee_spark.records.cohort import Cohort, Covariate, Series
+from pairgee_spark.records.grid import Grid
+from pairgee_spark.records.ticks import NEVER, to_ticks
 from pairgee_spark.stages.episodes import by_subject
-from pairgee_spark.ticks import NEVER, to_ticks
 
 
 def starts_before(time: Column, grid: Grid) -> Column:

@@ -3,8 +3,8 @@
 from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
-from pairgee_spark.cohort import Cohort
-from pairgee_spark.ticks import LIMIT, NEVER, PER_UNIT, to_ticks
+from pairgee_spark.records.cohort import Cohort
+from pairgee_spark.records.ticks import LIMIT, NEVER, PER_UNIT, to_ticks
 
 
 def in_order() -> WindowSpec:

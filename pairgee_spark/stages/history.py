@@ -15,8 +15,8 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from pairgee_spark.config.analysis import History
+from pairgee_spark.records.ticks import PER_UNIT, to_ticks
 from pairgee_spark.stages.episodes import all_rows, earlier_rows, in_order
-from pairgee_spark.ticks import PER_UNIT, to_ticks
 
 
 class Recipe(NamedTuple):

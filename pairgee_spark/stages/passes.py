@@ -9,7 +9,7 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from pairgee_spark.errors import PairGeeError
-from pairgee_spark.parts import (
+from pairgee_spark.spark.parts import (
     Batches,
     Parts,
     batch_rows,

@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from pairgee_spark.cohort import Covariate
 from pairgee_spark.errors import DataError
-from pairgee_spark.parts import WIDE, Parts
+from pairgee_spark.records.cohort import Covariate
+from pairgee_spark.spark.parts import WIDE, Parts
 from pairgee_spark.stages.passes import Tap, reduce_batches
 from pairgee_spark.stages.windows import FLAGS, TALLIES, TALLY_COLUMN
 from pairgee_spark.stats.predictors import MAX_LEVELS

@@ -17,8 +17,8 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from pairgee_spark.records.ticks import PER_UNIT, to_ticks
 from pairgee_spark.stats import jackknife
-from pairgee_spark.ticks import PER_UNIT, to_ticks
 
 CELLS_PER_BLOCK = 750_000
 KEYS = ("_curve", "_cell")

@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from pairgee_spark.parts import Parts, read
+from pairgee_spark.spark.parts import Parts, read
 from pairgee_spark.stages import pseudo
 from pairgee_spark.stats.sums import run_starts, stable_order
 

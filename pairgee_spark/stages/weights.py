@@ -16,11 +16,11 @@ from pyspark.sql import functions as F
 
 from pairgee_spark.config.analysis import Weights
 from pairgee_spark.errors import ConfigError
-from pairgee_spark.parts import Parts, read, share_out, to_pandas
+from pairgee_spark.spark.parts import Parts, read, share_out, to_pandas
 from pairgee_spark.stats import trees
 from pairgee_spark.stats.forest import Forest
 from pairgee_spark.stats.predictors import MAX_PREDICTORS, Predictors
-from pairgee_spark.stats.trees import Plan
+from pairgee_spark.stats.trees import ForestSettings
 
 POOL_CELLS = 16_000_000
 """A pool with more cells than this keeps a random few of each subject's windows."""
@@ -28,7 +28,7 @@ _FEW_PARTS = 64
 
 
 def grow_forest(
-    windows: Parts, plan: Plan, predictors: Predictors, shares: pd.Series, subjects: int
+    windows: Parts, plan: ForestSettings, predictors: Predictors, shares: pd.Series, subjects: int
 ) -> Forest | None:
     """The forest, or None when everyone is always at risk. `shares` is the share at risk by t."""
     if len(predictors.columns) > MAX_PREDICTORS:
@@ -51,7 +51,7 @@ def grow_forest(
 
 
 def _grow_after_shuffle(
-    rows: DataFrame, most_windows: int | None, plan: Plan, predictors: Predictors
+    rows: DataFrame, most_windows: int | None, plan: ForestSettings, predictors: Predictors
 ) -> DataFrame:
     pool = plan.bucket(F.col("_subject"))
     rows = rows.where(pool < plan.pools)
@@ -70,7 +70,11 @@ def _grow_after_shuffle(
 
 
 def _grow_from_parts(
-    windows: Parts, columns: list[str], starts: list[float], plan: Plan, predictors: Predictors
+    windows: Parts,
+    columns: list[str],
+    starts: list[float],
+    plan: ForestSettings,
+    predictors: Predictors,
 ) -> DataFrame:
     paths = list(windows.paths)
 

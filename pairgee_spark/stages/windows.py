@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from pairgee_spark.cohort import Cohort
 from pairgee_spark.config.analysis import History
-from pairgee_spark.grid import Grid
+from pairgee_spark.records.cohort import Cohort
+from pairgee_spark.records.grid import Grid
+from pairgee_spark.records.ticks import NEVER, PER_UNIT
 from pairgee_spark.stages import history
 from pairgee_spark.stages.covariates import starts_before, with_covariates
 from pairgee_spark.stages.episodes import earlier_rows, in_order, merged_onsets
-from pairgee_spark.ticks import NEVER, PER_UNIT
 
 FLAGS = ("_captured", "_just_left")
 TALLIES = ("_matched", "_timely", "_merged", "_events")

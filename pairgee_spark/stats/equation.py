@@ -17,7 +17,7 @@ from pairgee_spark.stats.links import Link
 from pairgee_spark.stats.sums import Sums, run_starts
 
 
-class Rows(NamedTuple):
+class GeeBatch(NamedTuple):
     """The rows of a batch that have every covariate, subject by subject."""
 
     x: np.ndarray
@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     starts: np.ndarray
 
     @classmethod
-    def of(cls, batch: pd.DataFrame, design: Design, grid: np.ndarray) -> "Rows":
+    def of(cls, batch: pd.DataFrame, design: Design, grid: np.ndarray) -> "GeeBatch":
         """`batch` has `_subject`, `t`, `pseudo` (NaN unless at risk), `weight` and covariates."""
         batch = design.complete_rows(batch)
         y = batch["pseudo"].to_numpy(float)
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
         if not (weight >= 0).all() or weight[~at_risk].any():
             raise DataError(
                 "windows: some rows have a missing or negative weight, or a weight but no "
-                "pseudo-observation. Rows that are not at risk need a weight of 0."
+                "pseudo-observation. GeeBatch that are not at risk need a weight of 0."
             )
         return cls(
             design.matrix(batch),
@@ -50,7 +50,7 @@ class Rows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Point:
+class Iterate:
     """Where one pass evaluates the equation."""
 
     link: Link
@@ -60,12 +60,12 @@ class Point:
     windows: int = 0
     """If not 0, also sum the residual products over this many windows."""
     inverse_gram: np.ndarray | None = None
-    """If given, also sum each subject's sway over each coefficient, and its square."""
+    """If given, also sum each subject's influence over each coefficient, and its square."""
     bread: np.ndarray | None = None
     """If given, inflate each subject's score as Mancl and DeRouen (2001) do."""
 
 
-def evaluate(rows: Rows, weight: np.ndarray, point: Point) -> Sums:
+def evaluate(rows: GeeBatch, weight: np.ndarray, point: Iterate) -> Sums:
     """The bread A, the score U and the meat B = Σᵢ UᵢUᵢᵀ, with what the solver needs beside."""
     if not len(weight):
         return {}
@@ -93,15 +93,17 @@ def evaluate(rows: Rows, weight: np.ndarray, point: Point) -> Sums:
         scores = _without_own_leverage(scores, z, d, rows.starts, point.bread)
     sums["meat"] = scores.T @ scores
     if point.inverse_gram is not None:
-        sway = np.add.reduceat(((point.inverse_gram.T @ rows.x.T) * weight).T ** 2, rows.starts)
-        sums["sway"] = np.stack([sway.sum(axis=0), (sway**2).sum(axis=0)])
+        influence = np.add.reduceat(
+            ((point.inverse_gram.T @ rows.x.T) * weight).T ** 2, rows.starts
+        )
+        sums["influence"] = np.stack([influence.sum(axis=0), (influence**2).sum(axis=0)])
     if point.windows:
         sums["products"] = _cross_products(residual, rows, point.windows)
         sums["pairs"] = _cross_products(rows.at_risk, rows, point.windows)
     return sums
 
 
-def _cross_products(values: np.ndarray, rows: Rows, windows: int) -> np.ndarray:
+def _cross_products(values: np.ndarray, rows: GeeBatch, windows: int) -> np.ndarray:
     wide = np.zeros((len(rows.starts), windows))
     sizes = np.diff(rows.starts, append=len(values))
     wide[np.repeat(np.arange(len(sizes)), sizes), rows.window] = values

@@ -1,6 +1,6 @@
 """Solve the weighted and the unweighted GEE from sums, sharing each pass over the data."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pairgee_spark.config.analysis import Model
-from pairgee_spark.errors import DataError
 from pairgee_spark.stats.correlation import Correlation, estimate
 from pairgee_spark.stats.design import Design
-from pairgee_spark.stats.equation import Point, Rows, evaluate
+from pairgee_spark.stats.equation import GeeBatch, Iterate, evaluate
+from pairgee_spark.stats.identification import check_identified
 from pairgee_spark.stats.inference import Estimates
 from pairgee_spark.stats.links import Link
 from pairgee_spark.stats.sums import Scan, Sums
 
 _TOLERANCE = 1e-6
 """The last step, in standard errors, and the last change in a correlation."""
-_ALIASED = 1e-11
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,8 @@ class Fit:
     correlation: Correlation | None = None
     effective_subjects: np.ndarray | None = None
     """For each coefficient, how many equally influential subjects it rests on in effect."""
+    reach: np.ndarray | None = None
+    """For the doubly robust fit: Σ |∂β/∂y*| over the rows that are not at risk."""
 
     def estimates(self, design: Design, model: Model) -> Estimates:
         df = self.subjects - len(self.beta) if model.small_sample else None
@@ -41,7 +42,7 @@ class Fit:
 def solve(scan: Scan, design: Design, grid: np.ndarray, model: Model, tau: float) -> dict[str, Fit]:
     """The fits `weighted` and `unweighted`. `grid` holds every window start, in order."""
     link = Link(model.link, tau)
-    solvers = {name: _iterate(design.names, len(grid), model, link) for name in _WEIGHTS}
+    solvers = {name: _iterate(design, len(grid), model, link) for name in _WEIGHTS}
     points = {name: next(solver) for name, solver in solvers.items()}
     fits = {}
     while points:
@@ -58,17 +59,20 @@ def solve(scan: Scan, design: Design, grid: np.ndarray, model: Model, tau: float
 _WEIGHTS = {"weighted": "weight", "unweighted": "at_risk"}
 
 
-def _fold(design: Design, grid: np.ndarray, points: dict[str, Point], batch: pd.DataFrame) -> Sums:
-    rows = Rows.of(batch, design, grid)
+def _fold(
+    design: Design, grid: np.ndarray, points: dict[str, Iterate], batch: pd.DataFrame
+) -> Sums:
+    rows = GeeBatch.of(batch, design, grid)
     return {name: evaluate(rows, getattr(rows, _WEIGHTS[name]), at) for name, at in points.items()}
 
 
 def _iterate(
-    names: Sequence[str], windows: int, model: Model, link: Link
-) -> Generator[Point, Sums, Fit]:
+    design: Design, windows: int, model: Model, link: Link
+) -> Generator[Iterate, Sums, Fit]:
     """Fisher scoring. Yields the point for the next pass, and is sent that pass's sums."""
-    first = yield Point(link)
-    _check_identified(first, names)
+    first = yield Iterate(link)
+    check_identified(first, design)
+    names = design.names
     if link.name == "identity":
         beta = _solve(first["bread"], first["score"])
     else:  # the constant fit, which exists whatever the sign of the pseudo-observations
@@ -83,10 +87,10 @@ def _iterate(
 
     while fit.iterations < model.max_iterations and not fit.converged:
         matrix = fit.correlation.matrix if fit.correlation else None
-        point = Point(link, beta, matrix, windows if correlated else 0)
+        point = Iterate(link, beta, matrix, windows if correlated else 0)
         sums = yield replace(point, inverse_gram=inverse_gram) if fit.iterations == 1 else point
-        if "sway" in sums:
-            fit = replace(fit, effective_subjects=sums["sway"][0] ** 2 / sums["sway"][1])
+        if "influence" in sums:
+            fit = replace(fit, effective_subjects=sums["influence"][0] ** 2 / sums["influence"][1])
         fit = replace(fit, iterations=fit.iterations + 1)
         if matrix is None and sums["squares"] > best_squares * (1 + 1e-10):
             beta = (beta + best_beta) / 2
@@ -127,44 +131,3 @@ def _sandwich(sums: Sums) -> np.ndarray:
     """A⁻¹ B A⁻ᵀ. A is not symmetric in general."""
     covariance = _solve(sums["bread"], _solve(sums["bread"], sums["meat"]).T)
     return (covariance + covariance.T) / 2
-
-
-def _check_identified(first: Sums, names: Sequence[str]) -> None:
-    if not first.get("rows"):
-        raise DataError(
-            "No window is both at risk and complete in the formula's covariates, so there is "
-            "nothing to fit. Check model.outcome, the episodes and the missing values."
-        )
-    problems = _aliased_terms(first["bread"], names)
-    if problems:
-        shown = problems[:10] + [f"and {len(problems) - 10} more"] * (len(problems) > 10)
-        raise DataError(
-            f"model.formula: the design is singular on the at-risk rows: {'; '.join(shown)}. "
-            "Remove one of these terms, merge sparse categories, or center() a large covariate."
-        )
-    if first["subjects"] <= len(names):
-        raise DataError(
-            f"model.formula: {len(names)} coefficients need more than the {first['subjects']} "
-            "subjects who are ever at risk. Use a smaller formula or a larger cohort."
-        )
-
-
-def _aliased_terms(gram: np.ndarray, names: Sequence[str]) -> list[str]:
-    """Sweep the columns in order, and describe each that the earlier ones reproduce."""
-    scale = np.sqrt(np.diag(gram))
-    unit = np.where(scale > 0, scale, 1)
-    swept = gram / np.outer(unit, unit)
-    kept: list[int] = []
-    problems = []
-    for j, name in enumerate(names):
-        if scale[j] == 0:
-            problems.append(f"'{name}' is always zero")
-        elif swept[j, j] < _ALIASED:
-            partners = [f"'{names[k]}'" for k in kept if abs(swept[k, j]) > 1e-6]
-            problems.append(f"'{name}' is determined by {', '.join(partners[:8])}")
-        else:
-            pivot_row = swept[j] / swept[j, j]
-            swept -= np.outer(swept[:, j], pivot_row)
-            swept[j] = pivot_row
-            kept.append(j)
-    return problems

@@ -19,7 +19,7 @@ CHILD_BITS = 20
 
 
 @dataclass(frozen=True)
-class Plan:
+class ForestSettings:
     """The forest's settings for a cohort. Nothing in it depends on the cluster.
 
     Subjects fall by hash into `buckets` of bounded size, of which the first `pools` are used.
@@ -37,7 +37,7 @@ class Plan:
     tasks: int
 
     @classmethod
-    def of(cls, weights: Weights, subjects: int) -> "Plan":
+    def of(cls, weights: Weights, subjects: int) -> "ForestSettings":
         draws = min(subjects, weights.max_subjects)
         trees = weights.trees or (500 if subjects <= _SMALL_COHORT else 100)
         buckets = max(1, subjects // max(draws * 5 // 4, 1_000))
@@ -79,7 +79,7 @@ class Grove(NamedTuple):
     trees: list[Tree]
 
 
-def grow(plan: Plan, predictors: Predictors, task: int, pool: pd.DataFrame) -> Grove:
+def grow(plan: ForestSettings, predictors: Predictors, task: int, pool: pd.DataFrame) -> Grove:
     """One task's trees, from a pool's rows: `_subject` (a hash), `at_risk` and the predictors."""
     subject = pool["_subject"].to_numpy()
     order = np.lexsort((pool["t"].to_numpy(), subject))
@@ -111,7 +111,7 @@ def grow(plan: Plan, predictors: Predictors, task: int, pool: pd.DataFrame) -> G
     return Grove(task % plan.pools, subject[starts], trees)
 
 
-def fit_tree(plan: Plan, x: np.ndarray, y: np.ndarray, seed: int) -> Any:
+def fit_tree(plan: ForestSettings, x: np.ndarray, y: np.ndarray, seed: int) -> Any:
     """scikit-learn's tree structure for (p, n) ranks. On a 0/1 outcome, squared error is Gini."""
     import sklearn  # slow to import, and of no use to the driver
     from sklearn.tree import DecisionTreeRegressor

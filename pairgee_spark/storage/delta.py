@@ -5,10 +5,10 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from pairgee_spark.errors import DataError
-from pairgee_spark.session import require_delta
-from pairgee_spark.storage import files
+from pairgee_spark.locations import files
+from pairgee_spark.locations.names import quote, sql_name
+from pairgee_spark.spark.session import require_delta
 from pairgee_spark.storage.failures import SPARK_ERRORS, brief
-from pairgee_spark.storage.names import quote, sql_name
 
 
 def read_pinned(

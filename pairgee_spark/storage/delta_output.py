@@ -17,12 +17,13 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pairgee_spark.errors import SetupError
-from pairgee_spark.session import require_delta, setting
-from pairgee_spark.session.launch import TEMPORARY_WAREHOUSE
-from pairgee_spark.storage import files, runs
+from pairgee_spark.locations import files
+from pairgee_spark.locations.names import sql_name
+from pairgee_spark.spark.launch import TEMPORARY_WAREHOUSE
+from pairgee_spark.spark.session import require_delta, setting
+from pairgee_spark.storage import runs
 from pairgee_spark.storage.delta import path_in_sql
 from pairgee_spark.storage.failures import SPARK_ERRORS, brief
-from pairgee_spark.storage.names import sql_name
 
 logger = logging.getLogger("pairgee_spark")
 

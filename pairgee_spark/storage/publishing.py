@@ -12,11 +12,12 @@ from pyspark.sql import SparkSession
 
 from pairgee_spark.config.output import Output
 from pairgee_spark.errors import DataError
-from pairgee_spark.storage import files, runs
+from pairgee_spark.locations import files
+from pairgee_spark.storage import runs
 from pairgee_spark.storage.delta_output import DeltaOutput
 from pairgee_spark.storage.stage import Stage
 
-Rows = tuple[Stage, str] | str
+TableSource = tuple[Stage, str] | str
 """A stage and the name of one of its tables, or an entry of an earlier run's `outputs`."""
 
 
@@ -53,8 +54,8 @@ class Publication:
     def publish(
         self,
         document: dict[str, Any],
-        windows: Rows,
-        invalid: Rows | None,
+        windows: TableSource,
+        invalid: TableSource | None,
         contents: dict[str, bytes],
     ) -> None:
         places = self.outputs(has_invalid=True)
@@ -79,7 +80,7 @@ class Publication:
             files.remove(files.join(self.folder, runs.PENDING))
         files.write_bytes(files.join(self.root, runs.RESULT), text)
 
-    def _store_parquet(self, rows: Rows, target: str) -> None:
+    def _store_parquet(self, rows: TableSource, target: str) -> None:
         source = rows if isinstance(rows, str) else rows[0].location(rows[1])
         if not runs.is_parquet(source):
             runs.read_location(self.spark, source).write.parquet(files.spark_path(target))

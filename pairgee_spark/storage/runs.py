@@ -9,9 +9,10 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from pairgee_spark.errors import ConfigError, DataError, SetupError
-from pairgee_spark.session import get_session, require_delta
-from pairgee_spark.storage import files, work_area
-from pairgee_spark.storage.names import sql_name
+from pairgee_spark.locations import files
+from pairgee_spark.locations.names import sql_name
+from pairgee_spark.spark.session import get_session, require_delta
+from pairgee_spark.storage import work_area
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

@@ -10,8 +10,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 from pairgee_spark.errors import DataError
-from pairgee_spark.parts import Batches, Parts, write
-from pairgee_spark.storage import files
+from pairgee_spark.locations import files
+from pairgee_spark.spark.parts import Batches, Parts, write
 from pairgee_spark.storage.work_area import FINISHED, REJECTED
 
 

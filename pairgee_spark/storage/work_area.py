@@ -17,7 +17,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from pairgee_spark.storage import files
+from pairgee_spark.locations import files
 
 FINISHED = "stage.json"
 REJECTED = "rejected"

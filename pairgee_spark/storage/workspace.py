@@ -18,11 +18,12 @@ from pyspark.sql import DataFrame, SparkSession
 
 from pairgee_spark.config.output import Output
 from pairgee_spark.errors import ConfigError, DataError, SetupError
-from pairgee_spark.parts import Parts
-from pairgee_spark.session import is_connect, is_one_machine
-from pairgee_spark.storage import files, runs, work_area
+from pairgee_spark.locations import files
+from pairgee_spark.spark.parts import Parts
+from pairgee_spark.spark.session import is_connect, is_one_machine
+from pairgee_spark.storage import runs, work_area
 from pairgee_spark.storage.failures import STORAGE_ERRORS, brief
-from pairgee_spark.storage.publishing import Publication, Rows
+from pairgee_spark.storage.publishing import Publication, TableSource
 from pairgee_spark.storage.stage import Stage
 
 __all__ = ["Stage", "Workspace", "parts_at"]
@@ -109,7 +110,11 @@ class Workspace:
         return self._publication.outputs(has_invalid)
 
     def publish(
-        self, document: dict[str, Any], windows: Rows, invalid: Rows | None, files: dict[str, bytes]
+        self,
+        document: dict[str, Any],
+        windows: TableSource,
+        invalid: TableSource | None,
+        files: dict[str, bytes],
     ) -> None:
         """Store the run, whole or not at all.
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pairgee_spark.config import load_config
 from pairgee_spark.intake import build_cohort, open_inputs
+from pairgee_spark.records.serial import to_json
 from pairgee_spark.storage.workspace import Stage
 
 SUBJECTS = {"id": "id", "end": "end"}
@@ -66,7 +67,7 @@ def episodes_of(cohort):
 
 def removed(attrition, table):
     """{step: rows removed}, after checking that the table's counts add up."""
-    first, *steps = (row for row in attrition if row["table"] == table)
+    first, *steps = (row for row in to_json(attrition) if row["table"] == table)
     remaining = first["remaining"]
     for step in steps:
         remaining -= step["removed"]
@@ -75,4 +76,4 @@ def removed(attrition, table):
 
 
 def notes(cohort):
-    return " ".join(warning["message"] for warning in cohort.warnings)
+    return " ".join(warning.message for warning in cohort.warnings)

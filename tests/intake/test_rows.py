@@ -86,7 +86,7 @@ def test_every_kind_of_bad_row_is_counted_and_stored(spark, tmp_path):
     invalid = stage.load("invalid").collect()
     assert len(invalid) == cohort.details["invalid_rows"] == 18
     assert [json.loads(r["values"])["end"] for r in invalid if r.subject_id == "word"] == ["soon"]
-    assert [warning["code"] for warning in cohort.warnings] == ["invalid_rows_dropped"] * 2
+    assert [warning.code for warning in cohort.warnings] == ["invalid_rows_dropped"] * 2
     assert (cohort.subject_count, cohort.episode_count, cohort.death_count) == (2, 3, 1)
 
 

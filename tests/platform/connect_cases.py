@@ -12,11 +12,12 @@ from pyspark.sql import SparkSession
 from pyspark.sql.connect.dataframe import DataFrame
 
 import pairgee_spark
-from pairgee_spark import databricks, pipeline
+from pairgee_spark import databricks
+from pairgee_spark.analysis import pipeline
 from pairgee_spark.config.output import Output
 from pairgee_spark.errors import SetupError
-from pairgee_spark.session import job_label
-from pairgee_spark.session.launch import delta_settings, local_settings
+from pairgee_spark.spark.launch import delta_settings, local_settings
+from pairgee_spark.spark.session import job_label
 from pairgee_spark.storage.workspace import Workspace
 from tests.platform.support import analysis, assert_same_fit, trial
 

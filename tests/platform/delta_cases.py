@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 import pairgee_spark
-from pairgee_spark import pipeline
+from pairgee_spark.analysis import pipeline
 from pairgee_spark.config.output import Output
 from pairgee_spark.errors import DataError, SetupError
-from pairgee_spark.session import get_session
+from pairgee_spark.spark.session import get_session
 from pairgee_spark.storage import runs
 from pairgee_spark.storage.delta import path_in_sql, read_pinned
 from pairgee_spark.storage.delta_output import DeltaOutput

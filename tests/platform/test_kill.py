@@ -31,7 +31,7 @@ main(["run", sys.argv[2]])
 MOMENTS = {
     "pairgee_spark.storage.stage.Stage.save": [],
     "pairgee_spark.stages.weights.grow_forest": ["layout", "pseudo"],
-    "pairgee_spark.storage.files.copy": ["layout", "pseudo", "weights"],
+    "pairgee_spark.locations.files.copy": ["layout", "pseudo", "weights"],
 }
 """In the first stage, in the forest and while publishing, with the stages finished by then."""
 

@@ -5,8 +5,8 @@ import pytest
 from pyspark.sql import functions as F
 
 from pairgee_spark import ConfigError, DataError
-from pairgee_spark.parts import Parts
-from pairgee_spark.stages.model import fix_design
+from pairgee_spark.spark.parts import Parts
+from pairgee_spark.stages.design import fix_design
 from pairgee_spark.stages.passes import WindowTable
 from pairgee_spark.stats import design
 from pairgee_spark.stats.formula import ParsedFormula

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pairgee_spark.analysis.routes import Direct
 from pairgee_spark.config.analysis import Weights
-from pairgee_spark.parts import Parts
-from pairgee_spark.routes import Direct
+from pairgee_spark.spark.parts import Parts
 from pairgee_spark.stages import profile, pseudo, pseudo_join
 from pairgee_spark.stages.weights import Weigher
 from pairgee_spark.stages.windows import with_subject_hash

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from pairgee_spark import DataError
-from pairgee_spark.cohort import Cohort, Covariate, Series
 from pairgee_spark.config.analysis import History, Windows
-from pairgee_spark.grid import Grid
+from pairgee_spark.records.cohort import Cohort, Covariate, Series
+from pairgee_spark.records.grid import Grid
 from pairgee_spark.stages.windows import Rules, history_columns, window_rows
 from tests import literal
 

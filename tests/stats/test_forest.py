@@ -22,7 +22,7 @@ def windows(subjects, count=4, seed=0):
 def grow(rows, columns, **settings):
     levels = {c: sorted(rows[c].dropna().unique()) for c in columns if rows[c].dtype == object}
     predictors = Predictors(("t", *columns), levels)
-    plan = trees.Plan.of(Weights(**settings), rows["_subject"].nunique())
+    plan = trees.ForestSettings.of(Weights(**settings), rows["_subject"].nunique())
     pool = plan.bucket(rows["_subject"])
     groves = [
         trees.grow(plan, predictors, k, rows[pool == k % plan.pools]) for k in range(plan.tasks)
@@ -31,7 +31,7 @@ def grow(rows, columns, **settings):
 
 
 def test_defaults_follow_the_size_of_the_cohort():
-    small, large = (trees.Plan.of(Weights(), n) for n in (750, 10**7))
+    small, large = (trees.ForestSettings.of(Weights(), n) for n in (750, 10**7))
     assert (small.trees, small.draws, small.min_leaf, small.buckets) == (500, 750, 5, 1)
     assert (large.trees, large.draws, large.min_leaf) == (100, 20_000, 43)
     assert 10**7 / large.buckets < 50_000

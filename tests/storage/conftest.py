@@ -1,7 +1,7 @@
 import pytest
 
 from pairgee_spark.config.output import Output
-from pairgee_spark.storage import files
+from pairgee_spark.locations import files
 from pairgee_spark.storage.workspace import Workspace
 from tests.storage.publishing import publish
 

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from pairgee_spark.commands.runs import register
+from pairgee_spark.cli.runs import register
 from pairgee_spark.errors import ConfigError, DataError
 from pairgee_spark.storage import runs
 from pairgee_spark.storage.delta import read_pinned

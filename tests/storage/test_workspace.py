@@ -10,7 +10,8 @@ from pairgee_spark.config import load_config
 from pairgee_spark.config.output import Output
 from pairgee_spark.datasets import RHDNASE_CONFIG
 from pairgee_spark.errors import ConfigError, DataError, SetupError
-from pairgee_spark.storage import files, runs, work_area
+from pairgee_spark.locations import files
+from pairgee_spark.storage import runs, work_area
 from pairgee_spark.storage import workspace as module
 from pairgee_spark.storage.workspace import Workspace
 from tests.storage.publishing import publish

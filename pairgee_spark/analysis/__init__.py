@@ -1,0 +1,1 @@
+"""The pipeline, refits, and the result that they give."""

@@ -1,0 +1,48 @@
+"""Report and time the stages of a run."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from pairgee_spark.spark.session import job_label
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+logger = logging.getLogger("pairgee_spark")
+
+
+@contextmanager
+def progress_shown() -> Iterator[None]:
+    """Show progress on standard error, with the time of day unless that is a terminal."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(
+        logging.Formatter("%(asctime)s " * (not sys.stderr.isatty()) + "%(message)s")
+    )
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
+class Progress:
+    """Logs each stage, labels its Spark jobs and keeps its seconds."""
+
+    def __init__(self, spark: "SparkSession") -> None:
+        self.spark = spark
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        logger.info("%s: started", name)
+        began = time.perf_counter()
+        with job_label(self.spark, f"pairgee: {name}"):
+            yield
+        elapsed = time.perf_counter() - began
+        self.seconds[name] = round(self.seconds.get(name, 0) + elapsed, 3)
+        logger.info("%s: done in %.1f s", name, elapsed)

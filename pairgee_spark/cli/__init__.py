@@ -1,0 +1,5 @@
+"""The `pairgee` command."""
+
+from pairgee_spark.cli.commands import main
+
+__all__ = ["main"]

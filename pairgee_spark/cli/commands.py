@@ -1,0 +1,116 @@
+"""The `pairgee` command. Results go to standard output, progress and warnings to standard error.
+
+Exit codes: 0 success, 2 bad configuration, data or set-up, 3 a warning listed in `fail_on`.
+"""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from pairgee_spark.analysis.progress import progress_shown
+from pairgee_spark.analysis.starting import needs_delta_session
+from pairgee_spark.cli import runs, simulate
+from pairgee_spark.config import load_config
+from pairgee_spark.datasets import RHDNASE_CONFIG
+from pairgee_spark.errors import PairGeeError, WarningError
+from pairgee_spark.records.notices import Notice
+from pairgee_spark.report.text import warning_text
+from pairgee_spark.spark.session import get_session
+
+if TYPE_CHECKING:
+    from pairgee_spark.analysis.result import Result
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(arguments)
+    if hasattr(sys.stdout, "reconfigure"):  # a category's name must not crash an ASCII terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with progress_shown():
+            return args.handler(args)
+    except PairGeeError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 3 if isinstance(error, WarningError) else 2
+    except KeyboardInterrupt:
+        print("interrupted: run the same command again to resume", file=sys.stderr)
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pairgee",
+        description="How does a treatment or risk factor change the event-free days ahead?",
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, handler, description in (
+        ("run", _run, "run the whole analysis and store it"),
+        ("demo", _demo, "analyse the bundled rhDNase trial, into ./pairgee-demo"),
+        ("check", _check, "validate the configuration and the data, and fit nothing"),
+    ):
+        command = commands.add_parser(name, help=description, description=description)
+        if name != "demo":
+            command.add_argument("config", help="a YAML file")
+        command.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help="override a key, as in --set windows.tau=60",
+        )
+        command.add_argument("--json", action="store_true", help="print JSON and nothing else")
+        command.set_defaults(handler=handler)
+    init = commands.add_parser("init", help="print a starter configuration for two tables")
+    init.add_argument("subjects", help="the table of subjects")
+    init.add_argument("episodes", help="the table of episodes")
+    init.set_defaults(handler=_init)
+    simulate.register(commands)
+    runs.register(commands)
+    return parser
+
+
+def _run(args: argparse.Namespace) -> int:
+    config = load_config(args.config, args.set)
+    from pairgee_spark.analysis.result import run_analysis
+
+    try:
+        _show(run_analysis(config, None), args.json)
+    except WarningError as error:
+        _show(error.result, args.json)
+        raise
+    return 0
+
+
+def _demo(args: argparse.Namespace) -> int:
+    args.config = RHDNASE_CONFIG
+    args.set = [f"output.path={json.dumps(os.path.abspath('pairgee-demo'))}", *args.set]
+    return _run(args)
+
+
+def _show(result: "Result", as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(result.to_dict(), indent=2), flush=True)
+    else:
+        print(result.summary(warnings=False))
+        print(f"\nReport: {result.outputs['report']}", flush=True)
+    for warning in result.warnings:
+        print(warning_text(Notice(**warning)), file=sys.stderr)
+
+
+def _check(args: argparse.Namespace) -> int:
+    config = load_config(args.config, args.set)
+    spark = get_session(delta=needs_delta_session(config))
+    from pairgee_spark.cli.check import check, render
+
+    found = check(config, spark)
+    print(json.dumps(found, indent=2) if args.json else render(found))
+    return 0
+
+
+def _init(args: argparse.Namespace) -> int:
+    from pairgee_spark.cli.init import starter_config
+
+    print(starter_config(args.subjects, args.episodes))
+    return 0

@@ -1,0 +1,148 @@
+"""Work out from a sample how a column spells its times. No Spark."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+
+from pairgee_spark.errors import ConfigError, DataError
+from pairgee_spark.intake.parsing import cells
+
+ISO_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
+ISO_NAIVE = ISO_DATE + r"[ T][0-9]{2}:[0-9]{2}:[0-9]{2}(?:[.][0-9]+)?"
+_OFFSET = r"Z|UTC|GMT|[-+][0-9]{2}(?::?[0-9]{2})?"
+ISO_AWARE = f"{ISO_NAIVE} ?(?:{_OFFSET})"
+_ISO = f"{ISO_DATE}|{ISO_NAIVE}|{ISO_AWARE}"
+_TIME_OF_DAY = (
+    r"(?:[ T:,]+([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}(?:[.,][0-9]+)?))?"
+    f" ?([AaPp][Mm])? ?({_OFFSET})?)?"
+)
+_SHORT, _YEAR, _NAME = "([0-9]{1,2})", "([0-9]{4})", "([A-Za-z]{3,9})[.]?"
+SERIAL_EPOCHS = {"excel": -25_569, "sas": -3_653}
+"""The day, counted from 1970, that each program calls zero."""
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """Three groups, for year, month and day in `order`, then five for the time of day."""
+
+    day_pattern: str
+    order: str
+
+    @property
+    def pattern(self) -> str:
+        return self.day_pattern + _TIME_OF_DAY
+
+
+_CLEAR = (
+    Spelling(f"{_YEAR}[-/.]{_SHORT}[-/.]{_SHORT}", "ymd"),
+    Spelling(f"{_YEAR}([0-9]{{2}})([0-9]{{2}})", "ymd"),
+    Spelling(f"{_SHORT}[-/. ]*{_NAME}[-/, ]*{_YEAR}", "dmy"),
+    Spelling(f"{_NAME}[- ]{_SHORT}[-, ]+{_YEAR}", "mdy"),
+    Spelling(f"{_YEAR}[-/ ]{_NAME}[-/ ]{_SHORT}", "ymd"),
+)
+_YEAR_LAST = f"{_SHORT}[-/.] ?{_SHORT}[-/.] ?{_YEAR}"
+_SHORT_YEAR = f"(?:{_SHORT}[-/.]{_SHORT}[-/.]|{_SHORT}[-/ ]?{_NAME}[-/ ]?)[0-9]{{2}}{_TIME_OF_DAY}"
+
+
+@dataclass(frozen=True)
+class TimeStyle:
+    """`kind` is number, compact (YYYYMMDD), excel, sas, text (ISO or `spellings`) or empty."""
+
+    kind: str
+    spellings: tuple[Spelling, ...] = ()
+
+
+def time_style(
+    values: Sequence[str],
+    neighbours: Sequence[str],
+    date_format: str | None,
+    decimal: str | None,
+    table: str,
+    column: str,
+) -> TimeStyle:
+    """The style of a column. The table's other times, `neighbours`, can put day before month."""
+    if not values:
+        return TimeStyle("empty")
+    numbers = [x for value in values if (x := cells.to_float(value, decimal)) is not None]
+    declared = None
+    if date_format is not None and date_format not in ("number", *SERIAL_EPOCHS):
+        declared = parse_format(date_format, table)
+        if 2 * cells.count(declared.pattern, values) >= len(values):
+            return TimeStyle("text", (declared,))
+    if 2 * len(numbers) > len(values):
+        if date_format in ("number", *SERIAL_EPOCHS):
+            return TimeStyle(str(date_format))
+        compact = 2 * sum(map(_is_compact_date, numbers)) >= len(numbers)
+        return TimeStyle("compact" if compact else "number")
+    others = [value for value in values if not re.fullmatch(_ISO, value)]
+    spellings = [spelling for spelling in _CLEAR if cells.count(spelling.pattern, others)]
+    if declared:
+        return TimeStyle("text", (declared, *spellings))
+    if cells.count(_YEAR_LAST + _TIME_OF_DAY, others):
+        spellings.append(Spelling(_YEAR_LAST, _order([*values, *neighbours], table, column)))
+    elif 2 * cells.count(_SHORT_YEAR, others) >= len(values):
+        raise DataError(
+            f"{table}: the dates in '{column}' have two-digit years, which leave the century and "
+            f"the order of the fields open. Set {table}.date_format, such as dd/MM/yy or dd-MMM-yy."
+        )
+    if numbers and not spellings and len(others) == len(values):
+        return TimeStyle("number")
+    return TimeStyle("text", tuple(spellings))
+
+
+def _is_compact_date(number: float) -> bool:
+    if not (18_000_000 < number < 23_000_000 or number == 99_991_231) or number % 1:
+        return False
+    try:
+        date.fromisoformat(str(int(number)))
+    except ValueError:
+        return False
+    return True
+
+
+def _order(values: Sequence[str], table: str, column: str) -> str:
+    found = [match for value in values if (match := re.match(_YEAR_LAST, value))]
+    day_first, month_first = (any(12 < int(match[i]) <= 31 for match in found) for i in (1, 2))
+    if day_first != month_first:
+        return "dmy" if day_first else "mdy"
+    cause = (
+        "put the day first in some rows and the month first in others"
+        if day_first
+        else "are ambiguous: as in 03/04/2020, the day or the month could come first"
+    )
+    raise DataError(
+        f"{table}: the dates in '{column}' {cause}. "
+        f"Set {table}.date_format to dd/MM/yyyy or MM/dd/yyyy."
+    )
+
+
+_FIELDS = {
+    "yyyy|YYYY|%Y": ("y", _YEAR),
+    "yy|YY|%y": ("y", "([0-9]{2})"),
+    "MMMM?|MON|Mon|mon|mmm|%b|%B": ("m", _NAME),
+    "MM?|mm?|%-?m": ("m", _SHORT),
+    "dd?|DD?|%-?d": ("d", _SHORT),
+}
+
+
+def parse_format(date_format: str, table: str) -> Spelling:
+    """The date part of a Spark or strftime format. A time of day is recognised without help."""
+    rest = re.split(r"[ T:',]*(?:%[HIT]|[Hh])", date_format.replace("%F", "%Y-%m-%d"))[0]
+    unseparated = not re.search(r"[-/., ]", rest)
+    pattern, order = "", ""
+    while rest:
+        for tokens, (part, group) in _FIELDS.items():
+            if token := re.match(tokens, rest):
+                pattern += "([0-9]{2})" if unseparated and group == _SHORT else group
+                order, rest = order + part, rest[token.end() :]
+                break
+        else:
+            order += "?" if rest[0].isascii() and rest[0].isalnum() else ""
+            pattern, rest = pattern + re.escape(rest[0]), rest[1:]
+    if sorted(order) != ["d", "m", "y"]:
+        raise ConfigError(
+            f"{table}.date_format: '{date_format}' must name the day, the month and the year once "
+            "each, as dd/MM/yyyy and %d/%m/%Y do, or be one of excel, sas and number."
+        )
+    return Spelling(pattern, order)

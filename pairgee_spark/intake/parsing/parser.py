@@ -1,0 +1,222 @@
+"""Build the expressions that turn a table's columns into ids, numbers, labels and times."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+from pyspark.sql import DataFrame
+
+from pairgee_spark.errors import DataError
+from pairgee_spark.intake.parsing import cells, dates, instants
+from pairgee_spark.intake.table import INTEGERS, Table
+from pairgee_spark.spark import sql
+
+
+@dataclass(frozen=True)
+class Value:
+    """SQL for a parsed cell. It is null when the cell is missing, or `unreadable`."""
+
+    sql: str
+    unreadable: str = "false"
+    kind: str | None = None
+    """For a time: number (a double), instant (microseconds), or None if the column is empty."""
+    form: str = instants.NAIVE
+
+
+class Parser:
+    """Collects named expressions, each of which may use earlier ones."""
+
+    def __init__(self, table: Table, zone: str | None, along: Sequence[str] = ()) -> None:
+        self.table = table
+        self.zone = zone
+        self.times = [table.column(name) for name in table.source.time_columns if table.has(name)]
+        self.along = [*self.times, *along]
+        self.reads_text = False
+        self._layers: list[list[str]] = []
+        self._depths: dict[str, int] = {}
+
+    def let(self, expression: str) -> str:
+        """A name for `expression`, so that it is computed once."""
+        used = [self._depths[name] for name in re.findall(r"\b_e\d+\b", expression)]
+        depth, name = max(used, default=-1) + 1, f"_e{len(self._depths)}"
+        self._depths[name] = depth
+        if depth == len(self._layers):
+            self._layers.append([])
+        self._layers[depth].append(f"{expression} AS {name}")
+        return name
+
+    def apply(self, frame: DataFrame) -> DataFrame:
+        for layer in self._layers:
+            frame = frame.selectExpr("*", *layer)
+        return frame
+
+    def values(self, column: str) -> list[str]:
+        return self.table.values(column, self.along)
+
+    def decimal(self, column: str) -> str | None:
+        """The decimal mark: as declared, else as this column shows it, else as the table does."""
+        table = self.table
+        if table.types[column] != "string":
+            return "point"
+        mark = table.source.decimal or cells.decimal_mark(self.values(column))
+        marks = {mark for value in self.values(column) for mark in ".," if mark in value}
+        if mark is None and (marks or table.version.get("delimiter", ",") != ","):
+            mark = cells.decimal_mark([cell for known in table.samples.values() for cell in known])
+            if mark == "comma" and cells.count(r"-?[0-9]+[.][0-9]{3}", self.values(column)):
+                raise DataError(
+                    f"{table.name}: in '{table.title(column)}', a number such as 1.234 could be "
+                    f"above a thousand or below two. Set {table.block}.decimal to comma or point."
+                )
+        return mark
+
+    def identifier(self, column: str, as_long: bool) -> Value:
+        """An id that a float may have rounded is unreadable. 12.0 is 12, and 007 is not 7."""
+        kind = self.table.types[column]
+        if kind in ("float", "double"):
+            limit = 2 ** (24 if kind == "float" else 53)
+            exact = f"{column} = rint({column}) AND abs({column}) < {limit}"
+            value, rounded = (
+                f"IF({exact}, bigint({column}), NULL)",
+                f"NOT (isnan({column}) OR {exact})",
+            )
+        elif has_integer_type(self.table, column):
+            value, rounded = f"bigint({column})", "false"
+        else:
+            self.reads_text |= kind != "string"
+            text = self.let(
+                cells.label(f"hex({column})" if kind == "binary" else f"string({column})")
+            )
+            dotted = f"contains({text}, '.')"
+            whole = sql.replaced(text, r"^(-?[0-9]+)[.]0+$", "$1")
+            lossy = r"-?[0-9][.,][0-9]+[eE][+]?[0-9]+" + r"|-?[0-9]{16,}[.]0+" * (kind == "string")
+            marked = f"({dotted} OR contains({text}, ','))"
+            return Value(
+                self.let(f"IF({dotted}, {whole}, {text})"),
+                f"{marked} AND {sql.matches(text, lossy)}",
+            )
+        return Value(value if as_long else f"string({value})", rounded)
+
+    def number(self, column: str) -> Value:
+        """A double. NaN is missing, and infinity is unreadable."""
+        kind = self.table.types[column]
+        if kind == "string":
+            self.reads_text = True
+            text = self.let(cells.quantity(column))
+            value = self.let(cells.finite(self.let(cells.number(text, self.decimal(column)))))
+            return Value(value, f"{text} IS NOT NULL AND {value} IS NULL")
+        if kind in ("float", "double"):
+            # Through text, a float's 0.1 stays 0.1.
+            value = column if kind == "double" else self.let(f"double(string({column}))")
+            return Value(cells.finite(value), f"abs({value}) = double('inf')")
+        if self.table.is_numeric(column) or kind in ("boolean", "void"):
+            return Value(f"double({column})")
+        raise self._wrong_type(column, "numbers or text")
+
+    def flag(self, column: str) -> Value:
+        text = self.let(cells.quantity(column))
+        value = sql.case(
+            [(sql.among(text, cells.TRUE), "1D"), (sql.among(text, cells.FALSE), "0D")]
+        )
+        return Value(value, f"{text} IS NOT NULL AND {value} IS NULL")
+
+    def label(self, column: str) -> Value:
+        """Text. It is unreadable when it holds bytes that its encoding does not allow."""
+        kind = self.table.types[column]
+        text = f"string({column})"
+        if self.table.is_numeric(column):
+            text = sql.replaced(text, "[.]0+$", "")
+        elif kind not in ("string", "boolean", "date", "void"):
+            raise self._wrong_type(column, "numbers or text")
+        value = self.let(cells.label(text))
+        return Value(value, f"contains({value}, {sql.literal(chr(0xFFFD))})")
+
+    def time(self, column: str) -> Value:
+        kind = self.table.types[column]
+        if kind == "date":
+            return Value(instants.from_date(column), kind="instant", form=instants.BARE)
+        if kind == "timestamp":
+            return Value(
+                instants.from_aware(column, self.zone), kind="instant", form=instants.AWARE
+            )
+        if kind == "timestamp_ntz":
+            return Value(instants.from_naive(column), kind="instant")
+        if kind not in ("string", "void") and not self.table.is_numeric(column):
+            raise self._wrong_type(column, "dates, timestamps or numbers")
+        style = self.style(column)
+        if style.kind == "empty":
+            return Value("bigint(NULL)", f"{cells.quantity(f'string({column})')} IS NOT NULL")
+        if style.kind == "text":
+            return self._spelled_time(column, style.spellings)
+        number = self.number(column)
+        if style.kind == "number":
+            return Value(number.sql, number.unreadable, "number")
+        self.reads_text = True
+        if style.kind == "compact":
+            value, form = self.let(instants.from_compact(number.sql)), instants.BARE
+        else:
+            value = self.let(instants.from_serial(number.sql, style.kind))
+            form = f"IF({value} % {instants.DAY}L = 0, {instants.BARE}, {instants.NAIVE})"
+        unreadable = f"({number.unreadable}) OR {number.sql} IS NOT NULL AND {value} IS NULL"
+        return Value(value, unreadable, "instant", form)
+
+    def style(self, column: str) -> dates.TimeStyle:
+        table = self.table
+        values = self.values(column)
+        others = [c for c in self.times if c != column and table.types[c] == "string"]
+        return dates.time_style(
+            values,
+            [cell for other in others for cell in table.samples.get(other, [])],
+            table.source.date_format,
+            self.decimal(column),
+            table.block,
+            table.title(column),
+        )
+
+    def _spelled_time(self, column: str, spellings: Sequence[dates.Spelling]) -> Value:
+        self.reads_text = True
+        text = iso = self.let(cells.quantity(f"string({column})"))
+        if spellings:
+            fields = self.let(instants.fields(text, spellings))
+            iso = self.let(f"IF({fields} IS NULL, {text}, {instants.iso_from_fields(fields)})")
+        form = self.let(instants.iso_form(iso))
+        value = self.let(instants.from_iso(iso, form, self.zone))
+        return Value(value, f"{text} IS NOT NULL AND {value} IS NULL", "instant", form)
+
+    def constant(self, value: str | float | date) -> Value | None:
+        """A time given in the configuration. None for text that is no ISO date."""
+        if isinstance(value, str):
+            if not re.match(dates.ISO_DATE, value):
+                return None
+            try:
+                value = (date if len(value) == 10 else datetime).fromisoformat(value)
+            except ValueError:
+                return None
+        if not isinstance(value, date):
+            return Value(f"double('{value!r}')", kind="number")
+        if not isinstance(value, datetime):
+            moment, form = datetime(value.year, value.month, value.day), instants.BARE
+        elif value.tzinfo is None:
+            moment, form = value, instants.NAIVE
+        else:
+            moment, form = (
+                value.astimezone(ZoneInfo(self.zone) if self.zone else UTC),
+                instants.AWARE,
+            )
+        micros = (moment.replace(tzinfo=None) - datetime(1970, 1, 1)) // timedelta(microseconds=1)
+        return Value(f"({micros}L)", kind="instant", form=form)
+
+    def _wrong_type(self, column: str, wanted: str) -> DataError:
+        return DataError(
+            f"{self.table.name}: the column '{self.table.title(column)}' has the type "
+            f"{self.table.types[column]}, but must hold {wanted}. Convert it, or name another."
+        )
+
+
+def has_integer_type(table: Table, column: str) -> bool:
+    """Whether the ids in `column` can be longs."""
+    kind = table.types[column]
+    return kind in (*INTEGERS, "float", "double") or bool(
+        re.fullmatch(r"decimal\((1[0-8]|\d),0\)", kind)
+    )

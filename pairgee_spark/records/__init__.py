@@ -1,0 +1,1 @@
+"""The typed values that the stages hand each other, and the stored result."""

@@ -1,1 +1,0 @@
-"""The result object, its diagnostics and its report."""

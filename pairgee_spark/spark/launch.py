@@ -1,0 +1,180 @@
+"""Start a local Spark, sized to the machine. The user's own Spark settings stand."""
+
+import atexit
+import os
+import re
+import shutil
+import sys
+import tempfile
+import uuid
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pairgee_spark.errors import SetupError
+from pairgee_spark.spark import machine
+from pairgee_spark.spark.preload import Preload
+from pairgee_spark.spark.tuning import quick_start, tuning
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+DELTA_SETTINGS = {
+    "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+}
+# Delta asks for other versions of these, which Spark would download and then never load.
+_SHIPPED_WITH_SPARK = (
+    "com.fasterxml.jackson.core:*",
+    "org.apache.hadoop:hadoop-client-runtime",
+    "org.apache.logging.log4j:*",
+    "org.apache.parquet:parquet-hadoop",
+    "org.roaringbitmap:*",
+    "org.slf4j:*",
+)
+TEMPORARY_WAREHOUSE = "pairgee-warehouse-"
+_LOG_LEVELS = ("off", "fatal", "error", "warn", "info", "debug", "trace", "all")
+_INSTALL_JAVA = (
+    "brew install openjdk@17"
+    if sys.platform == "darwin"
+    else "sudo apt-get install openjdk-17-jre-headless"
+)
+
+
+def local_settings() -> dict[str, str]:
+    """Spark settings for one machine."""
+    cores = machine.cores()
+    logging_file = Path(__file__).with_name("log4j2.properties").as_uri()
+    warehouse = os.path.join(tempfile.gettempdir(), TEMPORARY_WAREHOUSE + uuid.uuid4().hex)
+    atexit.register(shutil.rmtree, warehouse, ignore_errors=True)
+    return {
+        "spark.master": f"local[{cores}]",
+        "spark.app.name": "pairgee",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.memory": f"{machine.heap_mb()}m",
+        "spark.driver.extraJavaOptions": f"-Dlog4j.configurationFile={logging_file}",
+        "spark.sql.warehouse.dir": warehouse,
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.ui.explainMode": "simple",
+        # Delta's default of 50 tasks for each look at a table's log is meant for a cluster.
+        "spark.databricks.delta.snapshotPartitions": str(cores),
+        **tuning(cores),
+    }
+
+
+def start_local(delta: bool, preload: Preload, private: bool) -> "SparkSession":
+    from pyspark import SparkConf, SparkContext
+    from pyspark.java_gateway import launch_gateway
+    from pyspark.sql import SparkSession
+
+    level = os.environ.get("PAIRGEE_SPARK_LOG")
+    if level is not None and level.lower() not in _LOG_LEVELS:
+        raise SetupError(f"PAIRGEE_SPARK_LOG must be one of: {', '.join(_LOG_LEVELS)}.")
+    _require_java()
+    chosen = _users_settings()
+    settings = delta_settings() if delta else {}
+    is_local = chosen.get("spark.master", "local").startswith("local")
+    if is_local:
+        settings |= local_settings()
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+        if _workers_match_driver():
+            settings["spark.python.daemon.module"] = "pairgee_spark.spark.daemon"
+            settings |= quick_start(private and not _users_jars())
+    for key in {"spark.jars.packages", "spark.sql.extensions"} & set(chosen) & set(settings):
+        if "delta" not in chosen[key].lower():  # these are lists, and both entries are needed
+            settings[key] += "," + chosen.pop(key)
+    conf = SparkConf().setAll([item for item in settings.items() if item[0] not in chosen])
+    if SparkContext._gateway is not None:  # a stopped session leaves its JVM running
+        return SparkSession.builder.config(conf=conf).getOrCreate()
+    with tempfile.TemporaryFile() as log, preload.on_driver():
+        try:
+            gateway = launch_gateway(
+                conf, {"stdout": 2} if level else {"stdout": log, "stderr": log}
+            )
+        except RuntimeError:
+            log.seek(0)
+            raise _start_failure(log.read().decode(errors="replace"), settings) from None
+        SparkContext(conf=conf, gateway=gateway)
+    spark = SparkSession.builder.getOrCreate()
+    if not level:
+        _silence_query_logs()
+    if is_local and preload.workers:
+        preload.on_workers(spark)
+    return spark
+
+
+def _workers_match_driver() -> bool:
+    """Whether a new worker is sure to find this package, and an installed pyspark like Spark's."""
+    with suppress(metadata.PackageNotFoundError):
+        metadata.version("pairgee-spark")
+        return os.environ["PYSPARK_PYTHON"] == sys.executable and "SPARK_HOME" not in os.environ
+    return False
+
+
+def _require_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    if home and not shutil.which("java", path=os.path.join(home, "bin")):
+        raise SetupError(f"JAVA_HOME is {home}, which holds no Java. Run: unset JAVA_HOME")
+    if not home and not shutil.which("java"):
+        raise SetupError(f"Java is missing. Run: {_INSTALL_JAVA}")
+
+
+def _users_settings() -> dict[str, str]:
+    """What spark-defaults.conf and PYSPARK_SUBMIT_ARGS set. Those choices stand."""
+    home = os.environ.get("SPARK_HOME")
+    folder = os.environ.get("SPARK_CONF_DIR") or (home and os.path.join(home, "conf"))
+    found = []
+    if folder and (defaults := Path(folder, "spark-defaults.conf")).is_file():
+        found += re.findall(r"(?m)^\s*(spark\.[^\s=]+)[ \t=]+(\S+)", defaults.read_text())
+    arguments = os.environ.get("PYSPARK_SUBMIT_ARGS", "")
+    found += re.findall(r"(spark\.[^\s=]+)=(\S+)", arguments)
+    for flag, value in re.findall(r"--(master|driver-memory)[ =]['\"]?(\S+)", arguments):
+        found.append((f"spark.{flag.replace('-', '.')}", value))
+    return dict(found)
+
+
+def _users_jars() -> bool:
+    """Whether the user may have added jars, which can hold extensions that load themselves."""
+    given = " ".join([os.environ.get("PYSPARK_SUBMIT_ARGS", ""), *_users_settings()])
+    return bool(re.search("jars|packages|class-?path", given, re.IGNORECASE))
+
+
+def delta_settings() -> dict[str, str]:
+    """The settings that load the Delta Lake that matches the installed delta-spark."""
+    from pyspark.sql import SparkSession
+
+    try:
+        from delta import configure_spark_with_delta_pip
+    except ImportError:
+        raise SetupError("Delta Lake is missing. Run: pip install delta-spark") from None
+    package = configure_spark_with_delta_pip(SparkSession.Builder())._options
+    return package | DELTA_SETTINGS | {"spark.jars.excludes": ",".join(_SHIPPED_WITH_SPARK)}
+
+
+def _start_failure(log: str, settings: dict[str, str]) -> SetupError:
+    package = settings.get("spark.jars.packages")
+    if package and re.search("unresolved dependency|download failed", log):
+        return SetupError(
+            f"Delta Lake's jars ({package}) cannot be fetched from Maven Central. Where Maven "
+            f"has a mirror, run: mvn dependency:get -Dartifact={package}"
+        )
+    if re.search("UnsupportedClassVersionError|Unable to locate a Java Runtime", log):
+        return SetupError(f"Spark needs Java 17 or later. Run: {_INSTALL_JAVA}")
+    causes = [line.strip() for line in log.splitlines() if re.search("Error|Exception", line)]
+    return SetupError(
+        f"Spark did not start{': ' + causes[0] if causes else ''}. "
+        "Set PAIRGEE_SPARK_LOG=info to see its log."
+    )
+
+
+def _silence_query_logs() -> None:
+    """pyspark 4 prints each failed query as JSON, even when the caller handles the failure."""
+    with suppress(ImportError):
+        from pyspark.logger import PySparkLogger
+
+        for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
+            PySparkLogger.getLogger(name).disabled = True

@@ -1,0 +1,86 @@
+"""How the local session is tuned. A session that pairgee did not start is left as it is."""
+
+import os
+from pathlib import Path
+
+from pairgee_spark.spark import machine
+
+# Parsers and code generators, which look hot while Spark starts and never see a row.
+_NOT_WORTH_OPTIMISING = (
+    "jdk.internal.loader",
+    "jdk.internal.org.objectweb",
+    "org.antlr",
+    "org.apache.hadoop.shaded",
+    "org.apache.xbean",
+    "org.codehaus",
+)
+_MOST_USED_JARS = (
+    "spark-catalyst_",
+    "scala-library",
+    "spark-sql_",
+    "spark-core_",
+    "spark-sql-api_",
+    "spark-common-utils_",
+    "hadoop-client-api",
+)
+# On a few cores the optimising compiler competes with the work, so keep it for the hottest code.
+_JAVA_OPTIONS = (
+    "-XX:+IgnoreUnrecognizedVMOptions",
+    "-XX:+UseParallelGC",
+    "-XX:InitialRAMPercentage=15",
+    "-XX:+UseTransparentHugePages",
+    "-XX:ReservedCodeCacheSize=400m",
+    "-XX:MetaspaceSize=300m",
+    "-XX:+UnlockExperimentalVMOptions",
+    "-XX:SymbolTableSize=524288",
+    "-XX:-DontCompileHugeMethods",
+    "-XX:Tier3InvocationThreshold=2000",
+    "-XX:Tier3MinInvocationThreshold=1000",
+    "-XX:Tier3CompileThreshold=10000",
+    "-XX:Tier4InvocationThreshold=100000",
+    "-XX:Tier4MinInvocationThreshold=20000",
+    "-XX:Tier4CompileThreshold=300000",
+    "-XX:Tier4BackEdgeThreshold=300000",
+    "-XX:CompileCommand=quiet",
+    *(f"-XX:CompileCommand=MaxNodeLimit,{package}.*::*,100" for package in _NOT_WORTH_OPTIMISING),
+)
+
+
+def tuning(cores: int) -> dict[str, str]:
+    """Settings that change the speed of a local run and never its result."""
+    young = min(192 * cores, machine.heap_mb() // 3)  # rows die young, so reuse a little memory
+    return {
+        "spark.driver.defaultJavaOptions": " ".join([*_JAVA_OPTIONS, f"-XX:MaxNewSize={young}m"]),
+        "spark.sql.shuffle.partitions": str(2 * cores),
+        "spark.sql.adaptive.enabled": "false",  # with so few partitions, it only costs planning
+        "spark.buffer.pageSize": "8m",  # each sort, join and aggregate zeroes at least one
+        "spark.shuffle.checksum.enabled": "false",
+        # These detect a retried task that gives other rows, and a local task is never retried.
+        "spark.sql.shuffle.orderIndependentChecksum.enabled": "false",
+        "spark.sql.shuffle.orderIndependentChecksum.enableFullRetryOnMismatch": "false",
+        "spark.broadcast.compress": "false",
+        "spark.hadoop.parquet.page.write-checksum.enabled": "false",
+        "spark.hadoop.parquet.size.statistics.enabled": "false",
+        "spark.sql.execution.arrow.maxRecordsPerBatch": "32768",
+        # Any other limit makes Spark measure the batch after every row.
+        "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
+        "spark.sql.execution.arrow.pyspark.enabled": "true",
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+        # Workers reuse their memory. By default each batch returns it, and the next faults it in.
+        "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(2**27),
+        "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),
+        "spark.executorEnv.ARROW_DEFAULT_MEMORY_POOL": "system",
+    }
+
+
+def quick_start(private: bool) -> dict[str, str]:
+    """Settings that start the Spark inside the installed pyspark sooner."""
+    import pyspark
+
+    # Java searches its 270 jars in turn for each of 20,000 classes, so put the likely ones first.
+    folder = Path(pyspark.__file__).with_name("jars")
+    jars = [str(jar) for name in _MOST_USED_JARS for jar in folder.glob(f"{name}*.jar")]
+    settings = {"spark.driver.extraClassPath": os.pathsep.join(jars)} if jars else {}
+    if private:  # MLlib registers its functions in this way, which takes seconds
+        settings["spark.sql.extensions.test.loadFromCp"] = "false"
+    return settings

@@ -1,0 +1,52 @@
+"""Fix a formula's design once, for the whole cohort."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from pairgee_spark.errors import DataError
+from pairgee_spark.records.cohort import Covariate
+from pairgee_spark.spark.parts import Parts, to_pandas
+from pairgee_spark.stages.passes import reduce_batches
+from pairgee_spark.stats import design
+from pairgee_spark.stats.design import Design
+from pairgee_spark.stats.formula import ParsedFormula
+
+
+def fix_design(
+    windows: DataFrame,
+    formula: ParsedFormula,
+    columns: Mapping[str, str],
+    rows: int,
+    covariates: Sequence[Covariate] = (),
+) -> Design:
+    """The design over the complete rows. `columns` gives the column of each formula variable."""
+    types = dict(windows.dtypes)
+    probes = formula.probes([name for name, column in columns.items() if types[column] == "string"])
+    probed = {name: columns[name] for probe in probes for name in probe.variables}
+    if not probed:
+        return design.build_design(formula, columns, None)
+    keys = list(dict.fromkeys(probed.values()))
+    complete = windows.dropna(subset=list(set(columns.values())))
+    distinct = complete.groupBy(*keys).agg(F.count(F.lit(1)).alias("_count"))
+    needs_sample = any(probe.kind == "distribution" for probe in probes)
+    share = min(1.0, design.SAMPLE_ROWS / rows) if needs_sample else 0.0
+    uniform = F.pmod(F.col("_order"), F.lit(2**30)) / 2**30
+    distinct = distinct.withColumn("_order", F.xxhash64(*keys))
+    distinct = distinct.withColumn("_copies", F.floor(F.col("_count") * share + uniform))
+    surveyed = reduce_batches(
+        Parts(distinct),
+        distinct.columns,
+        lambda batch: design.survey(to_pandas(batch), probes, probed),
+        partial(design.merge_surveys, probes, probed),
+        width=len(keys) + 3,
+        many_partitions=False,  # the sample is bounded over all partitions together
+    )
+    if surveyed is None:
+        raise DataError(
+            f"model.formula: no window has a value for each of {', '.join(columns)}. Drop the "
+            "covariate that is always missing, or raise its max_age."
+        )
+    return design.build_design(formula, columns, surveyed)

@@ -1,0 +1,42 @@
+import json
+
+import pytest
+
+from pairgee_spark.cli.check import check, render
+from pairgee_spark.config import load_config
+from pairgee_spark.errors import DataError
+from tests.intake.support import settings
+
+
+def test_what_was_found(spark, tmp_path):
+    subjects = "id,end,arm\nann,30,x\nbob,20,y\ncat,10,y"
+    episodes = "id,start,end\nann,5,9\nann,8,12\nbob,15,16\ncat,8,"
+    values = settings(tmp_path, subjects, episodes, model={"formula": "arm"})
+    found = check(load_config(values), spark)
+    assert found["counts"] == {
+        "subjects": 3,
+        "deaths": 0,
+        "events": 3,
+        "windows": 6,
+        "at_risk_windows": 5,
+    }
+    assert [found["follow_up"][key] for key in ("min", "median", "max")] == [10, 20, 30]
+    assert [found["episode_length"][key] for key in ("count", "min", "max")] == [2, 1, 7]
+    assert [(w["t"], w["rows"], w["at_risk"]) for w in found["windows"]] == [
+        (0, 3, 3),
+        (10, 2, 1),
+        (20, 1, 1),
+    ]
+    text = render(json.loads(json.dumps(found)))
+    assert "3 subjects, 3 events, 0 deaths; 6 windows, 5 at risk" in text
+    assert "2 categories" in text
+    assert "bob" not in text
+
+
+def test_all_problems_at_once(spark, tmp_path):
+    episodes = "id,start,end\na,5,4\na,soon,9\na,1,2"
+    values = settings(tmp_path, "id,last\na,30", episodes, model={"formula": "age"})
+    with pytest.raises(DataError) as caught:
+        check(load_config(values), spark)
+    causes = ["unreadable time in 'start'", "end before start", "no column 'end'", "'age'"]
+    assert all(c in problem for c, problem in zip(causes, caught.value.problems, strict=True))

@@ -1,0 +1,123 @@
+import itertools
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pairgee_spark.report import disclosure
+from tests.report.report_document import document, page_text, steps, window, with_wards
+
+
+def shown(*tables, min_count=11):
+    rows = list(itertools.chain(*tables))
+    source = {"config": {"output": {"min_count": min_count}}, "attrition": rows}
+    found = disclosure.attrition(source)
+    return {name: [(s.removed, s.remaining) for s in rows] for name, rows in found.items()}
+
+
+def test_totals_beside_a_small_removal_become_ranges():
+    found = shown(steps("subjects", 703, 3, 50), steps("episodes", 500, 100, 4, 0, 20))
+    assert found["subjects"] == [("0", "701–710"), ("<11", "700"), ("50", "650")]
+    assert found["episodes"] == [
+        ("0", "500"),
+        ("100", "400"),
+        ("<11", "390–399"),
+        ("20", "370–379"),
+    ]
+
+
+def test_one_file_read_twice_does_not_give_the_removal_away():
+    found = shown(steps("subjects", 703, 3), steps("episodes", 703, 100))
+    assert found["subjects"] == [("0", "703"), ("<11", "693–702")]
+
+
+def test_a_small_remainder_hides_the_removal_before_it():
+    assert shown(steps("episodes", 400, 395))["episodes"] == [("0", "400"), ("withheld", "<11")]
+
+
+@pytest.mark.parametrize("min_count", [0, 1])
+def test_suppression_can_be_turned_off(min_count):
+    found = shown(steps("episodes", 9, 3, 6), min_count=min_count)
+    assert found["episodes"] == [("0", "9"), ("3", "6"), ("6", "0")]
+
+
+@pytest.mark.parametrize("table", ["subjects", "episodes"])
+def test_no_attrition_table_determines_a_small_count(table):
+    """Among all tables that look the same, every small cell takes more than one value."""
+    limit, alike = 4, defaultdict(list)
+    for first, second, left in itertools.product(range(1, 18), range(1, 18), range(18)):
+        total = first + second + left
+        look = tuple(shown(steps(table, total, first, second), min_count=limit)[table])
+        alike[look].append((first, second, left))
+    for look, tables in alike.items():
+        for values in zip(*tables, strict=True):
+            if (
+                0 < max(values) < limit and max(map(max, tables)) < 14
+            ):  # away from the search's edge
+                assert len(set(values)) > 1, look
+
+
+def test_pooled_groups_are_neighbours_and_never_small():
+    random = np.random.default_rng(0)
+    for _ in range(200):
+        cells = pd.DataFrame(random.integers(0, 16, (random.integers(1, 12), 2)))
+        groups = disclosure.pool(cells, 11)
+        if groups is None:
+            assert cells.sum().between(1, 10).any()
+        else:
+            assert (np.diff(groups) >= 0).all()
+            assert not cells.groupby(groups).sum().isin(range(1, 11)).any(axis=None)
+
+
+def test_a_window_with_few_missing_joins_its_neighbour():
+    source = document()
+    source["diagnostics"]["windows"] = [window(0, 100, 97), window(1, 100, 83), window(2, 100, 50)]
+    rows = disclosure.windows(source, ["at_risk", "away"])
+    assert rows[["first", "last", "share"]].to_numpy().tolist() == [[0, 1, 0.9], [2, 2, 0.5]]
+
+
+def test_a_pooled_mean_weighs_each_window_by_its_size():
+    source = document()
+    first = {**window(0, 100, 100, 2), "mean_weighted": 10, "mean_unweighted": 10}
+    second = {**window(1, 300, 100, 50), "mean_weighted": 20, "mean_unweighted": 20}
+    source["diagnostics"]["windows"] = [first, second]
+    (row,) = disclosure.windows(source, ["events"]).to_dict("records")
+    assert (row["weighted"], row["unweighted"]) == (17.5, 15)
+
+
+def test_a_calibration_group_with_few_missing_is_pooled():
+    source = document()
+    source["diagnostics"]["calibration"][1]["observed"] = 0.998  # 3 of 1,500 are not at risk
+    assert disclosure.calibration(source).to_numpy().tolist() == [[0.885, 0.909]]
+
+
+def test_a_rare_category_has_no_estimate_balance_or_joint_test():
+    source = with_wards(["rare", "common"])
+    source["diagnostics"]["balance"][-2]["rows"] = 7
+    source["coefficients"][-2]["estimate"] = 0.4321
+    text = page_text(source)
+    assert "ward[T.rare] withheld" in text
+    assert "ward = common" in text
+    for hidden in ("0.43", "ward = rare", "0.250"):
+        assert hidden not in text
+
+
+def test_warnings_lose_small_counts_and_their_shares():
+    source = document(death="censor")
+    source["diagnostics"]["windows"][0]["floored"] = 3
+    source["warnings"] = [
+        {
+            "code": "invalid_rows_dropped",
+            "message": "episodes: left out (bad end: 7). See /secret.",
+        },
+        {"code": "extreme_weights", "message": "0.1% of them were floored."},
+        {"code": "events_missed", "message": "Only 90% of the events"},
+    ]
+    text = page_text(source)
+    assert "episodes: invalid rows were left out." in text
+    assert "[share withheld] of them were floored" in text
+    assert "Only 90% of the events" in text
+    assert "Events in follow-up about 330 Deaths <11" in text
+    assert "bad end: 7" not in text
+    assert "secret" not in text
