@@ -34,6 +34,7 @@ class History(Section):
     lookback: float | None = bounded(None, at_least=0)
     max_episodes: int | None = bounded(None, at_least=0)
     step: float = bounded(0.0, at_least=0)
+    memory: Literal["auto", "whole"] = "auto"
 
     def problems(self, key: str) -> Iterator[str]:
         if self.step and self.covariates != "rates":
@@ -46,6 +47,7 @@ class Weights(Section):
     covariates: tuple[str, ...] = ()
     seed: int = bounded(0, at_least=0)
     trees: int | None = bounded(None, at_least=1, at_most=5_000)
+    outcome_trees: int | None = bounded(None, at_least=0, at_most=5_000)
     min_leaf: int | None = bounded(None, at_least=1)
     max_depth: int = bounded(10, at_least=1, at_most=64)
     max_features: float = bounded(0.5, above=0, at_most=1)
@@ -57,6 +59,7 @@ class Weights(Section):
 class Model(Section):
     formula: str
     outcome: Literal["onset", "recovery"] = "onset"
+    estimator: Literal["weighted", "doubly_robust"] = "weighted"
     link: Literal["identity", "log", "logit"] = "identity"
     correlation: Literal["independence", "exchangeable", "ar1", "toeplitz", "unstructured"] = (
         "independence"

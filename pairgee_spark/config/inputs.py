@@ -7,6 +7,7 @@ from datetime import date
 from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
+from pairgee_spark.config.formats import Format
 from pairgee_spark.config.parsing import Section, bounded
 
 
@@ -14,7 +15,7 @@ from pairgee_spark.config.parsing import Section, bounded
 class Options(Section):
     """How a table is read, wherever it is."""
 
-    format: Literal["csv", "parquet", "delta", "xlsx"] | None = None
+    format: Format | None = None
     on_invalid: Literal["error", "drop"] = "error"
     encoding: str | None = None
     delimiter: str | None = None

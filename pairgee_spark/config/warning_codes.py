@@ -22,5 +22,10 @@ WARNING_CODES = {
     "ambiguous_t": "The formula's t is the user's own column",
     "invalid_rows_dropped": "Impossible rows were set aside",
     "unmatched_episodes": "Many episodes belong to no subject of the cohort",
+    "many_rows_lost": "A rule that nobody asked for removed or voided much of a table",
+    "implausible_data": "The times are possible, but unlike those of any real cohort",
+    "suspect_shape": "A table may be laid out differently from how it was read",
+    "deaths_after_follow_up": "Deaths soon after the end of observation do not count",
+    "estimators_disagree": "The weighted and the doubly robust fit differ by more than chance",
     "input_assumption": "An input was read under an assumption worth checking",
 }

@@ -1,0 +1,5 @@
+"""The formats that a table can be read from."""
+
+from typing import Literal
+
+Format = Literal["csv", "parquet", "delta", "xlsx"]
