@@ -8,6 +8,7 @@ import json
 import os
 import sys
 from collections.abc import Sequence
+from importlib import metadata
 from typing import TYPE_CHECKING
 
 from pairgee_spark.analysis.progress import progress_shown
@@ -43,6 +44,9 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pairgee",
         description="How does a treatment or risk factor change the event-free days ahead?",
+    )
+    parser.add_argument(
+        "--version", action="version", version=f"pairgee {metadata.version('pairgee-spark')}"
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, handler, description in (

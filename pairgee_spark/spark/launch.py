@@ -8,14 +8,13 @@ import sys
 import tempfile
 import uuid
 from contextlib import suppress
-from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pairgee_spark.errors import SetupError
 from pairgee_spark.spark import machine
 from pairgee_spark.spark.preload import Preload
-from pairgee_spark.spark.tuning import quick_start, tuning
+from pairgee_spark.spark.tuning import tuning
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -53,6 +52,8 @@ def local_settings() -> dict[str, str]:
         "spark.app.name": "pairgee",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
+        # Anyone on a shared server can reach loopback. Spark makes a new secret for each session.
+        "spark.authenticate": "true",
         "spark.driver.memory": f"{machine.heap_mb()}m",
         "spark.driver.extraJavaOptions": f"-Dlog4j.configurationFile={logging_file}",
         "spark.sql.warehouse.dir": warehouse,
@@ -65,7 +66,7 @@ def local_settings() -> dict[str, str]:
     }
 
 
-def start_local(delta: bool, preload: Preload, private: bool) -> "SparkSession":
+def start_local(delta: bool, preload: Preload) -> "SparkSession":
     from pyspark import SparkConf, SparkContext
     from pyspark.java_gateway import launch_gateway
     from pyspark.sql import SparkSession
@@ -81,14 +82,14 @@ def start_local(delta: bool, preload: Preload, private: bool) -> "SparkSession":
         settings |= local_settings()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-        if _workers_match_driver():
-            settings["spark.python.daemon.module"] = "pairgee_spark.spark.daemon"
-            settings |= quick_start(private and not _users_jars())
+        if chosen.get("spark.master", "").startswith("local-cluster"):
+            del settings["spark.authenticate"]  # its processes would need a secret from the user
     for key in {"spark.jars.packages", "spark.sql.extensions"} & set(chosen) & set(settings):
         if "delta" not in chosen[key].lower():  # these are lists, and both entries are needed
             settings[key] += "," + chosen.pop(key)
     conf = SparkConf().setAll([item for item in settings.items() if item[0] not in chosen])
-    if SparkContext._gateway is not None:  # a stopped session leaves its JVM running
+    # Only a JVM gives a new SparkConf its defaults. A stopped session leaves its JVM running.
+    if SparkConf().contains("spark.master"):
         return SparkSession.builder.config(conf=conf).getOrCreate()
     with tempfile.TemporaryFile() as log, preload.on_driver():
         try:
@@ -105,14 +106,6 @@ def start_local(delta: bool, preload: Preload, private: bool) -> "SparkSession":
     if is_local and preload.workers:
         preload.on_workers(spark)
     return spark
-
-
-def _workers_match_driver() -> bool:
-    """Whether a new worker is sure to find this package, and an installed pyspark like Spark's."""
-    with suppress(metadata.PackageNotFoundError):
-        metadata.version("pairgee-spark")
-        return os.environ["PYSPARK_PYTHON"] == sys.executable and "SPARK_HOME" not in os.environ
-    return False
 
 
 def _require_java() -> None:
@@ -137,12 +130,6 @@ def _users_settings() -> dict[str, str]:
     return dict(found)
 
 
-def _users_jars() -> bool:
-    """Whether the user may have added jars, which can hold extensions that load themselves."""
-    given = " ".join([os.environ.get("PYSPARK_SUBMIT_ARGS", ""), *_users_settings()])
-    return bool(re.search("jars|packages|class-?path", given, re.IGNORECASE))
-
-
 def delta_settings() -> dict[str, str]:
     """The settings that load the Delta Lake that matches the installed delta-spark."""
     from pyspark.sql import SparkSession
@@ -151,7 +138,10 @@ def delta_settings() -> dict[str, str]:
         from delta import configure_spark_with_delta_pip
     except ImportError:
         raise SetupError("Delta Lake is missing. Run: pip install delta-spark") from None
-    package = configure_spark_with_delta_pip(SparkSession.Builder())._options
+    package: dict[str, str] = {}
+    builder: Any = SparkSession.Builder()
+    builder.config = package.__setitem__  # Delta names its jars only by setting them on a builder
+    configure_spark_with_delta_pip(builder)
     return package | DELTA_SETTINGS | {"spark.jars.excludes": ",".join(_SHIPPED_WITH_SPARK)}
 
 

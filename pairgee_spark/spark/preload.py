@@ -1,5 +1,6 @@
 """Import slow modules while a new session starts, which leaves a core idle for many seconds."""
 
+import gc
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -40,6 +41,7 @@ class Preload:
 
         def task(batches: Any) -> Iterator[Any]:
             _import(modules)
+            gc.freeze()  # or the collection that follows every task would search these modules
             for _ in batches:  # Spark reuses only a worker that has read all its input
                 yield from ()
 

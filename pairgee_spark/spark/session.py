@@ -20,29 +20,25 @@ def get_session(
     *,
     delta: bool = False,
     preload: Preload = NOTHING,
-    private: bool = False,
 ) -> "SparkSession":
     """The session that was passed in, else the running one, else the platform's, else a local one.
 
     With `delta`, a new local session loads Delta Lake, and any other must have it already.
-    A new session that is `private` will run only pairgee's own work, and may load less.
+    A new local session imports the modules of `preload` while it starts.
     """
     if spark is None:
         try:
+            from pyspark.errors import PySparkRuntimeError
             from pyspark.sql import SparkSession
         except ImportError:
             raise SetupError(
                 "pyspark is missing. In the project's folder, run: pip install '.[local]'"
             ) from None
         provided = on_databricks() or {"SPARK_REMOTE", "PYSPARK_GATEWAY_PORT"} & set(os.environ)
-        spark = SparkSession.getActiveSession()
+        with suppress(PySparkRuntimeError):  # none is running, on this thread or another
+            spark = SparkSession.active()
         if spark is None:
-            # A session started on another thread is not active on this one.
-            running = SparkSession._instantiatedSession is not None
-            if provided or running:
-                spark = SparkSession.builder.getOrCreate()
-            else:
-                spark = start_local(delta, preload, private)
+            spark = SparkSession.builder.getOrCreate() if provided else start_local(delta, preload)
     if delta:
         require_delta(spark)
     return spark

@@ -1,8 +1,5 @@
 """How the local session is tuned. A session that pairgee did not start is left as it is."""
 
-import os
-from pathlib import Path
-
 from pairgee_spark.spark import machine
 
 # Parsers and code generators, which look hot while Spark starts and never see a row.
@@ -13,15 +10,6 @@ _NOT_WORTH_OPTIMISING = (
     "org.apache.hadoop.shaded",
     "org.apache.xbean",
     "org.codehaus",
-)
-_MOST_USED_JARS = (
-    "spark-catalyst_",
-    "scala-library",
-    "spark-sql_",
-    "spark-core_",
-    "spark-sql-api_",
-    "spark-common-utils_",
-    "hadoop-client-api",
 )
 # On a few cores the optimising compiler competes with the work, so keep it for the hottest code.
 _JAVA_OPTIONS = (
@@ -71,16 +59,3 @@ def tuning(cores: int) -> dict[str, str]:
         "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(2**25),
         "spark.executorEnv.ARROW_DEFAULT_MEMORY_POOL": "system",
     }
-
-
-def quick_start(private: bool) -> dict[str, str]:
-    """Settings that start the Spark inside the installed pyspark sooner."""
-    import pyspark
-
-    # Java searches its 270 jars in turn for each of 20,000 classes, so put the likely ones first.
-    folder = Path(pyspark.__file__).with_name("jars")
-    jars = [str(jar) for name in _MOST_USED_JARS for jar in folder.glob(f"{name}*.jar")]
-    settings = {"spark.driver.extraClassPath": os.pathsep.join(jars)} if jars else {}
-    if private:  # MLlib registers its functions in this way, which takes seconds
-        settings["spark.sql.extensions.test.loadFromCp"] = "false"
-    return settings

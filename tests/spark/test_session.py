@@ -1,12 +1,15 @@
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
 
 import pytest
+from pyspark import SparkConf
+from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
 from pairgee_spark.errors import SetupError
-from pairgee_spark.spark import launch, machine, session
+from pairgee_spark.spark import machine, session
 from pairgee_spark.spark.preload import Preload
 from pairgee_spark.spark.session import get_session, job_label
 
@@ -17,9 +20,8 @@ pytestmark = pytest.mark.core
 def no_session(monkeypatch):
     """As if Spark had not started. Gives the settings of each session asked for."""
     asked = []
-    monkeypatch.setattr(SparkSession, "getActiveSession", lambda: None)
-    monkeypatch.setattr(SparkSession, "_instantiatedSession", None)
-    monkeypatch.setattr("pyspark.SparkContext._gateway", object())
+    monkeypatch.setattr(SparkSession, "active", Mock(side_effect=PySparkRuntimeError("none")))
+    monkeypatch.setattr(SparkConf, "contains", lambda conf, key: True)  # so no JVM is launched
     monkeypatch.setattr("pyspark.SparkContext._jvm", None)
     monkeypatch.setattr(
         SparkSession.Builder, "getOrCreate", lambda builder: asked.append(dict(builder._options))
@@ -67,23 +69,18 @@ def test_the_users_own_settings_stand(no_session, monkeypatch, tmp_path):
     assert cluster == {}
 
 
-@pytest.mark.parametrize(
-    ("private", "arguments", "skipped"),
-    [
-        (True, "", True),
-        (False, "", False),
-        (True, "--jars audit.jar", False),
-        (True, "--driver-class-path audit.jar", False),
-        (True, "--conf spark.driver.extraClassPath=audit.jar", False),
-    ],
-)
-def test_extensions_load_wherever_a_user_could_want_them(
-    no_session, monkeypatch, private, arguments, skipped
-):
-    monkeypatch.setattr(launch, "_workers_match_driver", lambda: True)
-    monkeypatch.setenv("PYSPARK_SUBMIT_ARGS", f"{arguments} pyspark-shell")
-    get_session(private=private)
-    assert ("spark.sql.extensions.test.loadFromCp" in no_session[0]) == skipped
+def test_a_session_from_another_thread_is_found(spark):
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(get_session).result() is spark
+    assert SparkConf().contains("spark.master")  # how a JVM that is already running is told
+
+
+def test_a_local_session_listens_on_loopback_and_asks_for_its_secret(spark):
+    assert spark.conf.get("spark.driver.bindAddress") == "127.0.0.1"
+    security = spark.sparkContext._jsc.sc().env().securityManager()
+    assert security.isAuthenticationEnabled()
+    assert len(security.getSecretKey()) >= 32
+    assert spark.conf.get("spark.authenticate.secret", None) is None  # so it is in no command line
 
 
 def test_preloading_goes_on_past_a_module_that_fails(spark, monkeypatch):
