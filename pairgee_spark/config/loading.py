@@ -12,7 +12,8 @@ import yaml
 from pairgee_spark.config.analysis import Effects, History, Model, Weights, Windows
 from pairgee_spark.config.inputs import InputConfig
 from pairgee_spark.config.output import Output
-from pairgee_spark.config.parsing import checked
+from pairgee_spark.config.parsing import checked, plain
+from pairgee_spark.config.report import Report
 from pairgee_spark.config.warning_codes import WARNING_CODES
 from pairgee_spark.errors import ConfigError, suggestion
 from pairgee_spark.locations import files
@@ -26,7 +27,13 @@ class Config(InputConfig):
     weights: Weights = field(default_factory=Weights)
     effects: Effects = field(default_factory=Effects)
     output: Output = field(default_factory=Output)
+    report: Report = field(default_factory=Report)
+    variations: dict[str, dict[str, Any]] = field(default_factory=dict)
     fail_on: tuple[str, ...] = ()
+
+    @property
+    def fits_doubly_robust(self) -> bool:
+        return self.weights.method != "none" and self.weights.outcome_trees != 0
 
     def problems(self, key: str) -> Iterator[str]:
         yield from super().problems(key)
@@ -39,6 +46,12 @@ class Config(InputConfig):
             yield (
                 f"model.death: '{self.model.death}' needs the times of death. "
                 "Add subjects.death, or remove model.death."
+            )
+        if self.model.estimator == "doubly_robust" and not self.fits_doubly_robust:
+            cause = "outcome_trees is 0" if self.weights.method != "none" else "method is 'none'"
+            yield (
+                f"model.estimator: 'doubly_robust' needs both forests, but weights.{cause}. "
+                "Run the analysis without that setting, or keep the estimator 'weighted'."
             )
         for code in self.fail_on:
             if code not in WARNING_CODES:
@@ -64,7 +77,32 @@ def load_config(source: ConfigLike, overrides: Sequence[str] = ()) -> Config:
     if config.output.path is None and not isinstance(source, Mapping):
         output = dataclasses.replace(config.output, path="results")
         config = dataclasses.replace(config, output=output)
-    return _anchor(config, folder)
+    variations = _anchor_changes(config.variations, folder)
+    config = dataclasses.replace(_anchor(config, folder), variations=variations)
+    for name in variations:
+        varied(config, name)  # to find its mistakes before the long work starts
+    return config
+
+
+def varied(config: Config, name: str) -> Config:
+    """The configuration of one of `config.variations`. A new formula leaves `effects` behind."""
+    values = {**plain(config, keep_data=True), "variations": None, "fail_on": None}
+    changes = {}
+    for key, value in config.variations[name].items():
+        is_block = isinstance(value, Mapping) and isinstance(values.get(key), dict)
+        changes |= {f"{key}.{k}": v for k, v in value.items()} if is_block else {key: value}
+    if "model.formula" in changes:
+        values["effects"] = None
+    try:
+        if not changes:
+            raise ConfigError("it changes nothing. Give it a key, as in {windows.tau: 14}.")
+        for key, value in changes.items():
+            if key.partition(".")[0] in ("output", "variations", "fail_on"):
+                raise ConfigError(f"{key} belongs to the whole run. Set it outside variations.")
+            _assign(values, key, _copy(value), key)
+        return checked(Config, values, "")
+    except ConfigError as error:
+        raise ConfigError(*(f"variations.{name}: {text}" for text in error.problems)) from None
 
 
 def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
@@ -136,6 +174,11 @@ def _override(values: dict[str, Any], override: str) -> None:
         raise ConfigError(f"--set {override}: write KEY=VALUE, such as windows.tau=30.")
     verbatim = key.endswith((".formula", ".where")) and text[:1] not in "\"'" and text != "null"
     value = text if verbatim else _parse_yaml(text, f"--set {key}")
+    _assign(values, key, value, f"--set {key}")
+
+
+def _assign(values: dict[str, Any], key: str, value: Any, origin: str) -> None:
+    """Set the entry that a dotted key names."""
     *parents, last = re.sub(r"\[(\d+)\]", r".\1", key.strip()).split(".")
     block: Any = values
     try:
@@ -145,7 +188,7 @@ def _override(values: dict[str, Any], override: str) -> None:
             block = block[int(name) if isinstance(block, list) else name]
         block[int(last) if isinstance(block, list) else last] = value
     except (TypeError, ValueError, IndexError):
-        raise ConfigError(f"--set {key}: '{'.'.join(parents)}' has no entry '{last}'.") from None
+        raise ConfigError(f"{origin}: '{'.'.join(parents)}' has no entry '{last}'.") from None
 
 
 def _anchor(value: Any, folder: str, is_path: bool = False) -> Any:
@@ -159,3 +202,13 @@ def _anchor(value: Any, folder: str, is_path: bool = False) -> Any:
     if isinstance(value, tuple):
         return tuple(_anchor(item, folder, is_path) for item in value)
     return files.resolve(value, folder) if is_path and isinstance(value, str) else value
+
+
+def _anchor_changes(value: Any, folder: str, key: str = "") -> Any:
+    """`_anchor` for the mappings of `variations`, whose keys may be dotted."""
+    if isinstance(value, Mapping):
+        return {name: _anchor_changes(item, folder, str(name)) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_anchor_changes(item, folder, key) for item in value]
+    is_path = key.rpartition(".")[2] == "path" and isinstance(value, str | os.PathLike)
+    return files.resolve(os.fspath(value), folder) if is_path else value

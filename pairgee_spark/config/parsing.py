@@ -126,22 +126,24 @@ def _out_of_bounds(value: Any, bounds: Mapping[str, float], key: str) -> Iterato
     if not isinstance(value, int | float):
         return
     for name, bound in bounds.items():
-        if not {"above": value > bound, "at_least": value >= bound, "at_most": value <= bound}[
-            name
-        ]:
+        holds = {"above": value > bound, "at_least": value >= bound, "at_most": value <= bound}
+        if not holds[name]:
             yield f"{key}: must be {name.replace('_', ' ')} {bound:g}, but is {value:g}."
 
 
-def plain(value: Any) -> Any:
-    """The inverse of `parse`, fit for JSON. A DataFrame is shown as a placeholder."""
+def plain(value: Any, keep_data: bool = False) -> Any:
+    """The inverse of `parse`, fit for JSON: a DataFrame becomes a placeholder.
+
+    With `keep_data`, DataFrames and dates stay as they are, so that it can be parsed again.
+    """
     if dataclasses.is_dataclass(value):
-        return {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
     if isinstance(value, Mapping):
-        return {name: plain(item) for name, item in value.items()}
+        return {name: plain(item, keep_data) for name, item in value.items()}
     if isinstance(value, tuple | list):
-        return [plain(item) for item in value]
-    if isinstance(value, date):
-        return value.isoformat()
-    if value is None or isinstance(value, str | int | float):
+        return [plain(item, keep_data) for item in value]
+    if keep_data or value is None or isinstance(value, str | int | float):
         return value
-    return "<DataFrame>"
+    if isinstance(value, numbers.Real):  # one of NumPy's
+        return float(value)
+    return value.isoformat() if isinstance(value, date) else "<DataFrame>"

@@ -9,7 +9,7 @@ WARNING_CODES = {
     "empty_windows": "Nobody is at risk in some windows",
     "sparse_terms": "A handful of subjects determine some coefficients",
     "few_trees": "Some subjects were drawn by every tree",
-    "reflective_history": "The weight predictors include the future",
+    "reflective_history": "The weight predictors include what followed the window",
     "short_follow_up": "Follow-up ends before tau in some windows",
     "few_subjects": "Too few subjects for sandwich errors",
     "few_events": "Too few events for the number of coefficients",

@@ -9,12 +9,16 @@ from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from pairgee_spark.config.parsing import Section, plain
+
 T = TypeVar("T")
 _hints = cache(get_type_hints)
 
 
 def to_json(value: Any) -> Any:
     """Plain Python values, with null for any number that is not finite."""
+    if isinstance(value, Section):
+        return plain(value)
     if dataclasses.is_dataclass(value):
         return {f.name: to_json(getattr(value, f.name)) for f in dataclasses.fields(value)}
     if isinstance(value, np.ndarray | np.generic):
@@ -36,8 +40,7 @@ def _restore(kind: Any, value: Any) -> Any:
     if value is None:
         return None
     if origin in (Union, types.UnionType):
-        options = [option for option in arguments if option is not type(None)]
-        return _restore(options[0], value) if len(options) == 1 else value
+        return _restore(next((o for o in arguments if _holds(o, value)), Any), value)
     if origin in (list, tuple):
         return origin(_restore(arguments[0], item) for item in value)
     if origin is dict:
@@ -47,3 +50,10 @@ def _restore(kind: Any, value: Any) -> Any:
         known = [field.name for field in dataclasses.fields(kind) if field.name in value]
         return kind(**{name: _restore(hints[name], value[name]) for name in known})
     return value
+
+
+def _holds(kind: Any, value: Any) -> bool:
+    """Whether `kind` is the member of a union that was stored as this list or mapping."""
+    if isinstance(value, Mapping):
+        return dataclasses.is_dataclass(kind) or get_origin(kind) is dict
+    return isinstance(value, list) and get_origin(kind) in (list, tuple)

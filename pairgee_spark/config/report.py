@@ -1,0 +1,19 @@
+"""The block of the configuration that says how the report names and groups things."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from pairgee_spark.config.parsing import Section
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report(Section):
+    title: str | None = None
+    episode: str = "episode"
+    by: str | None = None
+    labels: dict[str, str] = field(default_factory=dict)
+    levels: dict[str, dict[str, str | int | float]] = field(default_factory=dict)
+
+    def problems(self, key: str) -> Iterator[str]:
+        if not self.episode.strip():
+            yield f"{key}.episode: give what one episode is called, such as 'hospital stay'."

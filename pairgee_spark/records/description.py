@@ -1,0 +1,63 @@
+"""Who was analysed: the cohort by group, and what the fit saw of each variable."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A number's mean and standard deviation, over the subjects for whom it is `known`."""
+
+    known: int
+    mean: float | None
+    sd: float | None
+
+
+@dataclass(frozen=True)
+class Group:
+    """The subjects with one value of the grouping variable, with covariates as at time zero."""
+
+    value: str | None
+    """None where it is missing, or where there is no grouping."""
+    subjects: int
+    follow_up: Spread
+    events: int
+    """Transitions of interest after time zero, without deaths."""
+    subjects_with_event: int
+    deaths: int
+    numbers: dict[str, Spread]
+    categories: dict[str, dict[str, int]]
+    """For each categorical or two-valued covariate, the subjects with each value."""
+
+
+@dataclass(frozen=True)
+class CohortTable:
+    by: str | None
+    groups: list[Group]
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    """The restricted mean of one group in one window, as the leading fit weighs its rows."""
+
+    value: str
+    t: float
+    at_risk: int
+    events: int
+    weight: float
+    estimate: float
+    std_error: float
+
+
+@dataclass(frozen=True)
+class GroupCurves:
+    by: str
+    points: list[CurvePoint]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A covariate over the windows that were fitted."""
+
+    sd: float | None
+    subjects: dict[str, int] | None
+    """How many subjects ever had each value. None for a continuous variable."""
