@@ -19,9 +19,10 @@ from pyspark.sql import functions as F
 from pairgee_spark.errors import SetupError
 from pairgee_spark.locations import files
 from pairgee_spark.locations.names import sql_name
+from pairgee_spark.spark import sql
 from pairgee_spark.spark.launch import TEMPORARY_WAREHOUSE
 from pairgee_spark.spark.session import require_delta, setting
-from pairgee_spark.storage import runs
+from pairgee_spark.storage import run_files
 from pairgee_spark.storage.delta import path_in_sql
 from pairgee_spark.storage.failures import SPARK_ERRORS, brief
 
@@ -36,7 +37,10 @@ SHARED_TABLES = {
     "diagnostics": "run_id string, kind string, t double, predictor string, level string, "
     "measure string, value double",
 }
-_CONFLICT = re.compile("Concurrent|ProtocolChanged|MetadataChanged|ALREADY_EXISTS|NON_EMPTY")
+_CONFLICT = re.compile(
+    "Concurrent|Protocol_?Changed|Metadata_?Changed|ALREADY_EXISTS|NON_EMPTY", re.IGNORECASE
+)
+"""Delta names a conflict by a class (ConcurrentAppend) or a code (DELTA_CONCURRENT_APPEND)."""
 _ATTEMPTS = 6
 
 
@@ -90,7 +94,7 @@ class DeltaOutput:
                 self._note_schema()
                 self._write("windows", self.spark.range(0), "error")
                 self._drop_windows()
-                files.remove(runs.run_folder(self.root, self.run_id))
+                files.remove(run_files.run_folder(self.root, self.run_id))
         except SPARK_ERRORS as error:
             raise SetupError(
                 f"output: cannot write Delta tables to {self.schema or self.root}: {brief(error)} "
@@ -102,7 +106,12 @@ class DeltaOutput:
         self._write("windows", frame, "error")
 
     def append_details(self, document: dict[str, Any]) -> None:
-        fits = {"weighted": document["coefficients"], "unweighted": document.get("unweighted")}
+        fits = {
+            # Without weights, the leading fit is the weighted one with every weight 1.
+            "weighted": document.get("weighted") or document["coefficients"],
+            "doubly_robust": document.get("doubly_robust"),
+            "unweighted": document.get("unweighted"),
+        }
         coefficients = [
             {**row, "fit": fit, "position": position}
             for fit, rows in fits.items()
@@ -130,8 +139,7 @@ class DeltaOutput:
         for table in SHARED_TABLES:
             if self._exists(table):
                 target = path_in_sql(self._path(table)) if self.by_path else self._sql_name(table)
-                # Run ids are made of digits, letters and a hyphen.
-                self._execute(f"DELETE FROM {target} WHERE run_id = '{self.run_id}'")
+                self._execute(f"DELETE FROM {target} WHERE run_id = {sql.literal(self.run_id)}")
         if self.schema:
             self._drop_windows()
 
@@ -144,13 +152,17 @@ class DeltaOutput:
     def _note_schema(self) -> None:
         """Leave word in the run's folder, for whoever removes it, that it has Delta rows."""
         note = json.dumps({"schema": self.schema, "by_path": self.by_path}).encode()
-        files.write_bytes(files.join(runs.run_folder(self.root, self.run_id), runs.DELTA), note)
+        files.write_bytes(
+            files.join(run_files.run_folder(self.root, self.run_id), run_files.DELTA), note
+        )
 
     def _check_shared(self, table: str) -> None:
         empty = self._frame(table, [])
         if not self._exists(table):
             self._write(table, empty, "append")
-        elif set(empty.dtypes) - set(runs.read_location(self.spark, self._place(table)).dtypes):
+        elif set(empty.dtypes) - set(
+            run_files.read_location(self.spark, self._place(table)).dtypes
+        ):
             raise SetupError(
                 f"output: the table {self._place(table)} exists and has other columns than "
                 "pairgee's. Choose another output.schema or output.path."
@@ -176,20 +188,22 @@ class DeltaOutput:
         if self.by_path:
             _retry(lambda: writer.save(files.spark_path(self._path(table))))
             if self.schema:
-                location = re.sub(r"(['\\])", r"\\\1", files.spark_path(self._path(table)))
-                name = self._sql_name(table)
-                self._execute(
-                    f"CREATE TABLE IF NOT EXISTS {name} USING delta LOCATION '{location}'"
-                )
+                _retry(lambda: self._register(table))
         else:
             _retry(lambda: writer.saveAsTable(self._sql_name(table)))
+
+    def _register(self, table: str) -> None:
+        """Give a table that is stored by path its name in the schema."""
+        name, catalog = self._sql_name(table), self.spark.catalog
+        if not catalog.tableExists(name):
+            catalog.createTable(name, files.spark_path(self._path(table)), "delta")
 
     def _place(self, table: str) -> str:
         return self._path(table) if self.by_path else self._name(table)
 
     def _path(self, table: str) -> str:
         if table == "windows":
-            return files.join(runs.run_folder(self.root, self.run_id), table)
+            return files.join(run_files.run_folder(self.root, self.run_id), table)
         return files.join(self.root, "tables", table)
 
     def _name(self, table: str) -> str:

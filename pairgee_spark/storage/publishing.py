@@ -8,17 +8,17 @@ import json
 import posixpath
 from typing import Any
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from pairgee_spark.config.output import Output
 from pairgee_spark.errors import DataError
 from pairgee_spark.locations import files
-from pairgee_spark.storage import runs
+from pairgee_spark.storage import run_files
 from pairgee_spark.storage.delta_output import DeltaOutput
 from pairgee_spark.storage.stage import Stage
 
-TableSource = tuple[Stage, str] | str
-"""A stage and the name of one of its tables, or an entry of an earlier run's `outputs`."""
+TableSource = tuple[Stage, str] | str | DataFrame
+"""A stage and the name of one of its tables, an entry of an earlier run's `outputs`, or rows."""
 
 
 class Publication:
@@ -27,15 +27,15 @@ class Publication:
     def __init__(self, spark: SparkSession, output: Output, root: str, run_id: str) -> None:
         self.spark = spark
         self.root = root
-        self.folder = runs.run_folder(root, run_id)
+        self.folder = run_files.run_folder(root, run_id)
         self.delta = DeltaOutput(spark, root, run_id, output.schema) if output.needs_delta else None
 
     def check(self) -> None:
         """Fail now if publishing would fail for want of a permission or of Delta Lake."""
-        latest = files.join(self.root, runs.RESULT)
+        latest = files.join(self.root, run_files.RESULT)
         content = files.read_bytes(latest) if files.exists(latest) else b""
         if content and b'"format_version"' not in content:
-            raise FileExistsError(f"its {runs.RESULT} was not written by pairgee")
+            raise FileExistsError(f"its {run_files.RESULT} was not written by pairgee")
         for folder in (self.root, files.parent(self.folder)):
             probe = files.join(folder, f".{posixpath.basename(self.folder)}")
             files.write_bytes(probe, b"")
@@ -44,7 +44,7 @@ class Publication:
             self.delta.check()
 
     def outputs(self, has_invalid: bool) -> dict[str, str]:
-        places = {key: files.join(self.folder, name) for key, name in runs.CONTENTS.items()}
+        places = {key: files.join(self.folder, name) for key, name in run_files.CONTENTS.items()}
         if self.delta:
             places |= self.delta.outputs()
         if not has_invalid:
@@ -68,22 +68,24 @@ class Publication:
             self._store_parquet(windows, places["windows"])
             files.write_bytes(places["result"], text)
         else:
-            if isinstance(windows, str):
-                self.delta.write_windows(runs.read_location(self.spark, windows))
-            else:
-                self.delta.write_windows(windows[0].load(windows[1]))
+            self.delta.write_windows(self._frame(windows))
             self.delta.append_details(document)
             # Until the row of `runs` is there, the marker keeps the folder from counting as a run.
-            files.write_bytes(files.join(self.folder, runs.PENDING), b"")
+            files.write_bytes(files.join(self.folder, run_files.PENDING), b"")
             files.write_bytes(places["result"], text)
             self.delta.append_run(document)
-            files.remove(files.join(self.folder, runs.PENDING))
-        files.write_bytes(files.join(self.root, runs.RESULT), text)
+            files.remove(files.join(self.folder, run_files.PENDING))
+        files.write_bytes(files.join(self.root, run_files.RESULT), text)
+
+    def _frame(self, rows: TableSource) -> DataFrame:
+        if isinstance(rows, tuple):
+            return rows[0].load(rows[1])
+        return run_files.read_location(self.spark, rows) if isinstance(rows, str) else rows
 
     def _store_parquet(self, rows: TableSource, target: str) -> None:
-        source = rows if isinstance(rows, str) else rows[0].location(rows[1])
-        if not runs.is_parquet(source):
-            runs.read_location(self.spark, source).write.parquet(files.spark_path(target))
+        source = rows[0].location(rows[1]) if isinstance(rows, tuple) else rows
+        if not (isinstance(source, str) and run_files.is_parquet(source)):
+            self._frame(rows).write.parquet(files.spark_path(target))
             return
         parts = files.list_files(source) if files.exists(source) else []
         if not parts:

@@ -10,27 +10,22 @@ from typing import TYPE_CHECKING, Any
 
 from pairgee_spark.errors import ConfigError, DataError, SetupError
 from pairgee_spark.locations import files
-from pairgee_spark.locations.names import sql_name
-from pairgee_spark.spark.session import get_session, require_delta
+from pairgee_spark.spark.session import get_session
 from pairgee_spark.storage import work_area
+from pairgee_spark.storage.run_files import (
+    CONTENTS,
+    DELTA,
+    PENDING,
+    RESULT,
+    is_parquet,
+    read_location,
+    run_folder,
+)
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 FORMAT_VERSION = 1
-RESULT = "result.json"
-CONTENTS = {
-    "result": RESULT,
-    "windows": "windows",
-    "report": "report.html",
-    "coefficients": "coefficients.csv",
-    "invalid": "invalid",
-}
-DELTA = "delta.json"
-"""In a run's folder: the run has rows in Delta tables, and this says where."""
-PENDING = "pending"
-"""In a run's folder: the run is not published, even if it has a result."""
-
 _STAMP = "%Y%m%dT%H%M%S%f"
 _RUN_ID = re.compile(r"\d{8}T\d{12}-[0-9a-f]{6}")
 Location = str | os.PathLike[str]
@@ -39,10 +34,6 @@ Location = str | os.PathLike[str]
 def new_run_id() -> str:
     """Sorts by the time at which the run began, in UTC."""
     return f"{datetime.now(UTC).strftime(_STAMP)}-{secrets.token_hex(3)}"
-
-
-def run_folder(root: str, run_id: str) -> str:
-    return files.join(root, "runs", run_id)
 
 
 def output_folder(result: str) -> str:
@@ -129,23 +120,6 @@ def needs_delta(document: dict[str, Any]) -> bool:
     return not is_parquet(document["outputs"]["windows"])
 
 
-def is_parquet(location: str) -> bool:
-    return "/" in location and not files.exists(files.join(location, "_delta_log"))
-
-
-def read_location(spark: "SparkSession", location: str) -> "DataFrame":
-    """The table at an entry of `outputs`: a Parquet folder, a Delta folder or a catalog name."""
-    is_name = "/" not in location
-    if not (spark.catalog.tableExists(sql_name(location)) if is_name else files.exists(location)):
-        raise DataError(f"{location} is not there: it was pruned or moved. Run the analysis again.")
-    if is_name:
-        return spark.table(sql_name(location))
-    if is_parquet(location):
-        return spark.read.parquet(files.spark_read_path(location))
-    require_delta(spark)
-    return spark.read.format("delta").load(files.spark_path(location))
-
-
 def _absolute(location: Location) -> str:
     return files.resolve(os.fspath(location), os.getcwd())
 
@@ -224,7 +198,7 @@ def _remove(root: str, run_id: str, spark: "SparkSession | None") -> None:
     folder = run_folder(root, run_id)
     tables = None
     if files.exists(note := files.join(folder, DELTA)):
-        from pairgee_spark.storage.delta_output import DeltaOutput
+        from pairgee_spark.storage.delta_output import DeltaOutput  # only this needs pyspark
 
         session = get_session(spark, delta=True)
         tables = DeltaOutput.of_note(session, root, run_id, files.read_bytes(note))

@@ -24,9 +24,10 @@ def sources(config: InputConfig) -> dict[str, Source]:
         ] * config.omop.deaths
         found = {name: _omop_source(config.omop, name) for name in names}
         found["cohort"] = config.omop.cohort
-    elif config.subjects:
+    else:
         found = {"subjects": config.subjects, "episodes": config.episodes, "scores": config.scores}
-        if isinstance(config.subjects.death, Deaths):
+        found["states"] = getattr(config, "states", None)
+        if config.subjects and isinstance(config.subjects.death, Deaths):
             found["deaths"] = config.subjects.death
     found |= {f"measurements[{i}]": source for i, source in enumerate(config.measurements)}
     return {name: source for name, source in found.items() if source is not None}
