@@ -3,7 +3,7 @@
 import codecs
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, datetime
 from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
@@ -52,6 +52,7 @@ class Source(Options):
 
     @property
     def time_columns(self) -> tuple[str, ...]:
+        """The columns that are named as times. A pattern names none until the header is known."""
         values = (getattr(self, key, None) for key in _TIME_KEYS)
         return tuple(value for value in values if isinstance(value, str))
 
@@ -62,6 +63,10 @@ class Source(Options):
 
 
 _TIME_KEYS = ("start", "end", "history_start", "death", "time")
+Columns = str | tuple[str, ...]
+"""One column, or several: as a list, or as a pattern in which * stands for a number."""
+Code = bool | int | float | str
+"""A value of a column of states."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,12 +96,84 @@ class Subjects(Source):
     end: str | float | date | Anchor | None = None
     history_start: str | float | date | Anchor | None = None
     death: str | Deaths | None = None
+    died: str | None = None
+
+    def problems(self, key: str) -> Iterator[str]:
+        yield from super().problems(key)
+        if self.died and self.death:
+            yield f"{key}: 'death' is a time and 'died' an indicator of death at 'end'. Keep one."
+        if self.died and (self.end is None or isinstance(self.end, Anchor)):
+            yield f"{key}.died: the death is at {key}.end, so give that as a column or a constant."
 
 
 @dataclass(frozen=True, kw_only=True)
 class Episodes(Source, Merging):
+    start: Columns
+    end: Columns | None = None
+    length: Columns | None = None
+    length_unit: (
+        Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"] | None
+    ) = None
+
+    @property
+    def time_columns(self) -> tuple[str, ...]:
+        given = (self.start, self.end or self.length or ())
+        names = (name for item in given for name in ([item] if isinstance(item, str) else item))
+        return tuple(name for name in names if "*" not in name)
+
+    def problems(self, key: str) -> Iterator[str]:
+        yield from super().problems(key)
+        other = self.end or self.length
+        if not other:
+            yield f"{key}.end: this key is required. Add it, or give a duration as 'length'."
+        elif self.end and self.length:
+            yield f"{key}: 'end' and 'length' both say when an episode ends. Keep one."
+        elif isinstance(self.start, str) != isinstance(other, str) or (
+            isinstance(other, tuple) and len(other) != len(self.start)
+        ):
+            yield (
+                f"{key}: 'start' and '{'end' if self.end else 'length'}' must pair up. Give two "
+                "columns, two patterns such as admit*, or two lists of the same length."
+            )
+        if self.length_unit and not self.length:
+            yield f"{key}.length_unit: it is the unit of 'length', which is not given. Remove it."
+
+
+@dataclass(frozen=True, kw_only=True)
+class States(Source, Merging):
+    """A row for each interval, day or change of state, or for each spell at risk."""
+
     start: str
-    end: str
+    end: str | None = None
+    state: str | None = None
+    next: str | None = None
+    event: str | None = None
+    died: str | None = None
+    episode: tuple[Code, ...] = ()
+    at_risk: tuple[Code, ...] = ()
+    death: tuple[Code, ...] = ()
+    gaps: Literal["invalid", "carry", "at_risk", "censor"] = "invalid"
+
+    def problems(self, key: str) -> Iterator[str]:
+        yield from super().problems(key)
+        if self.state is None and self.event is None:
+            yield f"{key}: give 'state' and 'episode' or, for spells at risk, 'event'."
+        elif self.state is None and (self.episode or self.at_risk):
+            yield f"{key}.state: name the column that holds the values of 'episode'."
+        elif self.state and not self.episode:
+            yield f"{key}.episode: list the values of '{self.state}' that mean inside an episode."
+        if self.state and self.event and not self.next:
+            yield (
+                f"{key}.event: beside 'state', it marks the rows whose 'next' was entered. "
+                "Add 'next', or remove 'event'."
+            )
+        for name in ("next", "event", "died"):
+            if getattr(self, name) and self.end is None:
+                yield f"{key}.{name}: it tells what happened at a row's end, so add {key}.end."
+        lists = (self.episode, self.at_risk, self.death)
+        codes = [code for listed in lists for code in {str(code).lower() for code in listed}]
+        for code in sorted({code for code in codes if codes.count(code) > 1}):
+            yield f"{key}: '{code}' is under more than one of episode, at_risk and death. Keep one."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,6 +208,7 @@ class Omop(Options, Merging):
     cohort: OmopCohort | None = None
     index: Anchor | None = None
     deaths: bool = True
+    deaths_within: float | None = bounded(None, at_least=0)
     datetimes: bool = False
 
     def problems(self, key: str) -> Iterator[str]:
@@ -139,6 +217,8 @@ class Omop(Options, Merging):
             yield f"{key}: give exactly one of 'path' and 'schema'."
         if not self.visit_concepts:
             yield f"{key}.visit_concepts: list at least one concept id, such as 9201."
+        if self.deaths_within and not self.deaths:
+            yield f"{key}.deaths_within: it needs the deaths, but 'deaths' is false. Remove one."
         if self.cohort and self.index:
             yield f"{key}: 'cohort' and 'index' both set time zero. Keep one."
 
@@ -149,10 +229,12 @@ class InputConfig(Section):
 
     subjects: Subjects | None = None
     episodes: Episodes | None = None
+    states: States | None = None
     scores: Scores | None = None
     omop: Omop | None = None
     measurements: tuple[Measurements, ...] = ()
     time_zone: str | None = None
+    cutoff: float | date | str | None = None
 
     @property
     def merge_gap(self) -> float:
@@ -164,13 +246,15 @@ class InputConfig(Section):
 
     @property
     def _merging(self) -> Merging:
-        return self.episodes or self.scores or self.omop or Merging()
+        return self.episodes or self.states or self.scores or self.omop or Merging()
 
     @property
     def has_deaths(self) -> bool:
         if self.omop:
             return self.omop.deaths
-        return self.subjects is not None and self.subjects.death is not None
+        return any(
+            source and (source.death or source.died) for source in (self.subjects, self.states)
+        )
 
     @property
     def anchors(self) -> dict[str, Anchor]:
@@ -185,18 +269,33 @@ class InputConfig(Section):
             ZoneInfo(self.time_zone or "UTC")
         except (KeyError, ValueError, OSError):
             yield f"time_zone: '{self.time_zone}' is unknown. Give a name such as Europe/Paris."
+        if isinstance(self.cutoff, str) and not _is_iso_date(self.cutoff):
+            yield f"cutoff: '{self.cutoff}' is no date. Write one as 2024-12-31, or give a number."
+        given = [name for name in ("episodes", "states", "scores") if getattr(self, name)]
         if self.omop:
-            if self.subjects or self.episodes or self.scores:
-                yield "omop: it replaces subjects, episodes and scores. Remove those, or omop."
+            if self.subjects or given:
+                yield "omop: it replaces subjects, episodes, states and scores. Keep it, or them."
             return
-        if self.subjects is None:
+        if self.subjects is None and self.states is None:
             yield "subjects: this key is required. Add it."
-        elif self.subjects.end is None and self.scores is None:
+        elif self.subjects and self.subjects.end is None and not (self.scores or self.states):
             yield "subjects.end: this key is required. Add it."
-        if self.episodes is None and self.scores is None:
-            yield "episodes: this key is required. Add it, or derive episodes with 'scores'."
-        if self.episodes and self.scores:
-            yield "scores: it replaces episodes. Keep one of the two."
+        if not given:
+            yield "episodes: this key is required. Add it, or give 'states' or 'scores'."
+        for name in given[1:]:
+            yield f"{name}: it replaces {given[0]}. Keep one of the two."
         if self.scores:
             for name in self.anchors:
                 yield f"subjects.{name}: with scores, give a column or a constant."
+        if self.states and any(anchor.where for anchor in self.anchors.values()):
+            yield "subjects: with states, a time taken from an episode can have no 'where'."
+        if all(source and (source.death or source.died) for source in (self.subjects, self.states)):
+            yield "states: subjects gives the deaths too. Keep them in one of the two."
+
+
+def _is_iso_date(text: str) -> bool:
+    try:
+        datetime.fromisoformat(text)
+    except ValueError:
+        return False
+    return text[4:8:3] == "--"
