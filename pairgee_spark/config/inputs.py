@@ -22,6 +22,7 @@ class Options(Section):
     decimal: Literal["point", "comma"] | None = None
     multiline: bool | None = None
     date_format: str | None = None
+    missing_times: tuple[str | float | date, ...] = ()
     categorical: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
 

@@ -11,7 +11,10 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 WINDOW_COLUMNS = ("subject_id", "t", "at_risk", "time", "event", "pseudo", "probability", "weight")
-_RESERVED = {*WINDOW_COLUMNS, "died", "follow_up", "episode_origin", "run_id"}
+_RESERVED = {
+    *WINDOW_COLUMNS,
+    *("pseudo_expected", "pseudo_augmented", "died", "follow_up", "episode_origin", "run_id"),
+}
 
 
 @dataclass(frozen=True)
