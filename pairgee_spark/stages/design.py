@@ -13,6 +13,7 @@ from pairgee_spark.stages.passes import reduce_batches
 from pairgee_spark.stats import design
 from pairgee_spark.stats.design import Design
 from pairgee_spark.stats.formula import ParsedFormula
+from pairgee_spark.stats.levels import Order, check_comparisons
 
 
 def fix_design(
@@ -22,12 +23,24 @@ def fix_design(
     rows: int,
     covariates: Sequence[Covariate] = (),
 ) -> Design:
-    """The design over the complete rows. `columns` gives the column of each formula variable."""
+    """The design over the complete rows, in one Spark job or, if it needs no survey, in none.
+
+    `columns` gives the column of each formula variable, and `rows` the number of windows.
+    A variable's categories follow the order that its record in `covariates` declares.
+    """
     types = dict(windows.dtypes)
-    probes = formula.probes([name for name, column in columns.items() if types[column] == "string"])
+    text = [name for name, column in columns.items() if types[column] == "string"]
+    probes = formula.probes(text)
     probed = {name: columns[name] for probe in probes for name in probe.variables}
+    declared = {covariate.column: covariate for covariate in covariates if covariate.order}
+    orders = {
+        name: Order.of(declared[column].order, declared[column].ordered, name in text)
+        for name, column in columns.items()
+        if column in declared
+    }
+    check_comparisons(formula, text, orders)
     if not probed:
-        return design.build_design(formula, columns, None)
+        return design.build_design(formula, columns, None, orders)
     keys = list(dict.fromkeys(probed.values()))
     complete = windows.dropna(subset=list(set(columns.values())))
     distinct = complete.groupBy(*keys).agg(F.count(F.lit(1)).alias("_count"))
@@ -39,14 +52,14 @@ def fix_design(
     surveyed = reduce_batches(
         Parts(distinct),
         distinct.columns,
-        lambda batch: design.survey(to_pandas(batch), probes, probed),
-        partial(design.merge_surveys, probes, probed),
+        lambda batch: design.survey(to_pandas(batch), probes, probed, orders),
+        partial(design.merge_surveys, probes, probed, orders=orders),
         width=len(keys) + 3,
         many_partitions=False,  # the sample is bounded over all partitions together
     )
     if surveyed is None:
         raise DataError(
-            f"model.formula: no window has a value for each of {', '.join(columns)}. Drop the "
-            "covariate that is always missing, or raise its max_age."
+            f"model.formula: no window has a value for each of {', '.join(columns)}. Drop from the "
+            "formula a covariate that is always missing, or check its column and its max_age."
         )
-    return design.build_design(formula, columns, surveyed)
+    return design.build_design(formula, columns, surveyed, orders)

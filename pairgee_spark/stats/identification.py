@@ -1,6 +1,7 @@
 """Refuse a design whose coefficients the at-risk rows cannot determine, and say why."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,18 +20,56 @@ def check_identified(first: Sums, design: Design) -> None:
             "No window is both at risk and complete in the formula's covariates, so there is "
             "nothing to fit. Check model.outcome, the episodes and the missing values."
         )
+    if absent := list(_absent_levels(first["bread"], design)):
+        raise DataError(*absent[:10])
     problems = _aliased_terms(first["bread"], names)
     if problems:
         shown = problems[:10] + [f"and {len(problems) - 10} more"] * (len(problems) > 10)
         raise DataError(
             f"model.formula: the design is singular on the at-risk rows: {'; '.join(shown)}. "
-            "Remove one of these terms, merge sparse categories, or center() a large covariate."
+            + _remedy(problems)
         )
     if first["subjects"] <= len(names):
         raise DataError(
             f"model.formula: {len(names)} coefficients need more than the {first['subjects']} "
             "subjects who are ever at risk. Use a smaller formula or a larger cohort."
         )
+
+
+def _absent_levels(gram: np.ndarray, design: Design) -> Iterator[str]:
+    """Describe the categories of a main effect that no at-risk row has.
+
+    A reference level has no column of its own, and its absence would be blamed on another level.
+    The intercept's row of XᵀWX is the weight of each level times the coding matrix, so solve that.
+    """
+    if "1" not in design.terms:
+        return
+    (intercept,) = design.terms["1"]
+    contrasts = {factor.expr: state for factor, state in design.spec.factor_contrasts.items()}
+    for term in (term for term in design.spec.formula if len(term.factors) == 1):
+        state, columns = contrasts.get(term.factors[0].expr), design.terms.get(str(term), [])
+        if state is None or not columns or len(columns) != len(state.levels) - 1:
+            continue
+        coding = np.column_stack([np.ones(len(state.levels)), state.get_coding_matrix()])
+        weights = np.linalg.lstsq(coding.T, gram[intercept, [intercept, *columns]], rcond=None)[0]
+        for at in np.flatnonzero(np.abs(weights) < _ALIASED * gram[intercept, intercept]):
+            level, is_reference = state.levels[at], not coding[at, 1:].any()
+            shown = f"{level:g}" if isinstance(level, float) else f"'{level}'"
+            role = "reference level" if is_reference else "level"
+            yield (
+                f"model.formula: the design is singular, because no window with the {role} {shown} "
+                f"of {term} is ever at risk. Merge that level with a similar one, in the data or "
+                "with ifelse() in the formula. Another reference level would not help."
+            )
+
+
+def _remedy(problems: Sequence[str]) -> str:
+    if any(re.search(r"'(cr|cs|cc)\(", problem) for problem in problems):
+        return "Use ns() in place of cr(), whose columns add up to 1, or lower df."
+    return (
+        "Remove a term that repeats others or never varies, merge sparse categories, or center() "
+        "a covariate whose values are large."
+    )
 
 
 def _aliased_terms(gram: np.ndarray, names: Sequence[str]) -> list[str]:

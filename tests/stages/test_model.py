@@ -5,6 +5,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from pairgee_spark import ConfigError, DataError
+from pairgee_spark.records.cohort import Covariate
 from pairgee_spark.spark.parts import Parts
 from pairgee_spark.stages.design import fix_design
 from pairgee_spark.stages.passes import WindowTable
@@ -28,10 +29,11 @@ def rows():
     )
 
 
-def fixed(spark, rows, formula):
+def fixed(spark, rows, formula, covariates=()):
     parsed = ParsedFormula(formula)
     columns = {name: name.replace("age.at entry", "age") for name in parsed.variables}
-    return fix_design(spark.createDataFrame(rows).repartition(3), parsed, columns, len(rows))
+    windows = spark.createDataFrame(rows).repartition(3)
+    return fix_design(windows, parsed, columns, len(rows), covariates)
 
 
 @pytest.mark.core
@@ -43,6 +45,15 @@ def test_levels_and_transforms_are_the_whole_cohorts(spark, rows):
     assert found.names == tuple(name.replace(".0]", "]") for name in expected.columns)
     batches = [found.matrix(rows[first : first + 500]) for first in range(0, len(rows), 500)]
     np.testing.assert_allclose(np.vstack(batches), expected, atol=1e-10)
+
+
+@pytest.mark.core
+def test_a_declared_order_reaches_the_survey_and_the_design(spark, rows):
+    site = Covariate("site", "site", True, order=("d", "unused", "a", "c", "b"), ordered=True)
+    found = fixed(spark, rows, "site + I(site > 'a'):t + cut(age, c(0, 50, Inf))", [site])
+    assert found.names[1:4] == ("site[T.a]", "site[T.c]", "site[T.b]")
+    expected = [rows["age"] > 50, rows["site"].isin(["c", "b"]) * rows["t"]]
+    np.testing.assert_array_equal(found.matrix(rows)[:, 4:].T, expected)
 
 
 def test_scaling_is_exact_and_splines_cover_the_range_when_sampled(spark, rows, monkeypatch):
