@@ -1,12 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench java
 
-demo: .venv/.installed
+demo: java
 	@$(BIN)/pairgee demo
 
-test: .venv/.installed
+test: java
 	$(BIN)/pytest -q
 
 lint: .venv/.installed
@@ -14,8 +14,12 @@ lint: .venv/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.installed
+bench: java
 	$(BIN)/python -m benchmarks.compare
+
+# Fetches a JDK into .venv, unless the machine has one that suits.
+java: .venv/.installed
+	@$(BIN)/pairgee install-java >/dev/null
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -19,6 +19,7 @@ from pairgee_spark.datasets import RHDNASE_CONFIG
 from pairgee_spark.errors import PairGeeError, WarningError
 from pairgee_spark.records.notices import Notice
 from pairgee_spark.report.text import warning_text
+from pairgee_spark.spark import java
 from pairgee_spark.spark.session import get_session
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pairgee",
-        description="How does a treatment or risk factor change the event-free days ahead?",
+        description="How does a treatment or risk factor change the time to the next episode?",
     )
     parser.add_argument(
         "--version", action="version", version=f"pairgee {metadata.version('pairgee-spark')}"
@@ -70,6 +71,10 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("subjects", help="the table of subjects")
     init.add_argument("episodes", help="the table of episodes")
     init.set_defaults(handler=_init)
+    description = "fetch a Java for Spark into this Python environment, unless one suits already"
+    install = commands.add_parser("install-java", help=description, description=description)
+    install.add_argument("--channel", default=java.CHANNEL, help="a mirror of conda-forge")
+    install.set_defaults(handler=_install_java)
     simulate.register(commands)
     runs.register(commands)
     return parser
@@ -110,6 +115,14 @@ def _check(args: argparse.Namespace) -> int:
 
     found = check(config, spark)
     print(json.dumps(found, indent=2) if args.json else render(found))
+    return 0
+
+
+def _install_java(args: argparse.Namespace) -> int:
+    if not (found := java.find()):
+        print(f"No Java suits Spark here, so fetching one from {args.channel}", file=sys.stderr)
+        found = java.install(args.channel)
+    print(f"Java {found.version} is ready, in {found.home}")
     return 0
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pairgee_spark.errors import SetupError
-from pairgee_spark.spark import machine
+from pairgee_spark.spark import java, machine
 from pairgee_spark.spark.preload import Preload
 from pairgee_spark.spark.tuning import tuning
 
@@ -34,11 +34,6 @@ _SHIPPED_WITH_SPARK = (
 )
 TEMPORARY_WAREHOUSE = "pairgee-warehouse-"
 _LOG_LEVELS = ("off", "fatal", "error", "warn", "info", "debug", "trace", "all")
-_INSTALL_JAVA = (
-    "brew install openjdk@17"
-    if sys.platform == "darwin"
-    else "sudo apt-get install openjdk-17-jre-headless"
-)
 
 
 def local_settings() -> dict[str, str]:
@@ -74,7 +69,7 @@ def start_local(delta: bool, preload: Preload) -> "SparkSession":
     level = os.environ.get("PAIRGEE_SPARK_LOG")
     if level is not None and level.lower() not in _LOG_LEVELS:
         raise SetupError(f"PAIRGEE_SPARK_LOG must be one of: {', '.join(_LOG_LEVELS)}.")
-    _require_java()
+    java.use()
     chosen = _users_settings()
     settings = delta_settings() if delta else {}
     is_local = chosen.get("spark.master", "local").startswith("local")
@@ -106,14 +101,6 @@ def start_local(delta: bool, preload: Preload) -> "SparkSession":
     if is_local and preload.workers:
         preload.on_workers(spark)
     return spark
-
-
-def _require_java() -> None:
-    home = os.environ.get("JAVA_HOME")
-    if home and not shutil.which("java", path=os.path.join(home, "bin")):
-        raise SetupError(f"JAVA_HOME is {home}, which holds no Java. Run: unset JAVA_HOME")
-    if not home and not shutil.which("java"):
-        raise SetupError(f"Java is missing. Run: {_INSTALL_JAVA}")
 
 
 def _users_settings() -> dict[str, str]:
@@ -152,8 +139,6 @@ def _start_failure(log: str, settings: dict[str, str]) -> SetupError:
             f"Delta Lake's jars ({package}) cannot be fetched from Maven Central. Where Maven "
             f"has a mirror, run: mvn dependency:get -Dartifact={package}"
         )
-    if re.search("UnsupportedClassVersionError|Unable to locate a Java Runtime", log):
-        return SetupError(f"Spark needs Java 17 or later. Run: {_INSTALL_JAVA}")
     causes = [line.strip() for line in log.splitlines() if re.search("Error|Exception", line)]
     return SetupError(
         f"Spark did not start{': ' + causes[0] if causes else ''}. "

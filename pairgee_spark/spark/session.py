@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from pairgee_spark.errors import SetupError
 from pairgee_spark.locations.files import on_databricks
+from pairgee_spark.spark.java import NO_PYSPARK
 from pairgee_spark.spark.launch import DELTA_SETTINGS, start_local
 from pairgee_spark.spark.preload import NOTHING, Preload
 
@@ -31,9 +32,7 @@ def get_session(
             from pyspark.errors import PySparkRuntimeError
             from pyspark.sql import SparkSession
         except ImportError:
-            raise SetupError(
-                "pyspark is missing. In the project's folder, run: pip install '.[local]'"
-            ) from None
+            raise SetupError(NO_PYSPARK) from None
         provided = on_databricks() or {"SPARK_REMOTE", "PYSPARK_GATEWAY_PORT"} & set(os.environ)
         with suppress(PySparkRuntimeError):  # none is running, on this thread or another
             spark = SparkSession.active()

@@ -9,7 +9,7 @@ from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
 from pairgee_spark.errors import SetupError
-from pairgee_spark.spark import machine, session
+from pairgee_spark.spark import java, machine, session
 from pairgee_spark.spark.preload import Preload
 from pairgee_spark.spark.session import get_session, job_label
 
@@ -107,12 +107,13 @@ def test_preloading_goes_on_past_a_module_that_fails(spark, monkeypatch):
 @pytest.mark.parametrize(
     ("environment", "message"),
     [
-        ({"PATH": "", "JAVA_HOME": ""}, "^Java is missing. Run: .*openjdk.*$"),
+        ({"PATH": "", "JAVA_HOME": ""}, "^Java is missing. Run: pairgee install-java$"),
         ({"JAVA_HOME": "/no/such/jdk"}, "holds no Java. Run: unset JAVA_HOME$"),
         ({"PAIRGEE_SPARK_LOG": "loud"}, "must be one of: off, "),
     ],
 )
 def test_a_bad_set_up_gives_one_line(no_session, monkeypatch, environment, message):
+    monkeypatch.setattr(java, "_fetched", lambda: None)
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
     with pytest.raises(SetupError, match=message):
