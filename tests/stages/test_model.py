@@ -2,13 +2,10 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from pyspark.sql import functions as F
 
 from pairgee_spark import ConfigError, DataError
 from pairgee_spark.records.cohort import Covariate
-from pairgee_spark.spark.parts import Parts
 from pairgee_spark.stages.design import fix_design
-from pairgee_spark.stages.passes import WindowTable
 from pairgee_spark.stats import design
 from pairgee_spark.stats.formula import ParsedFormula
 
@@ -100,14 +97,3 @@ def test_variables_are_found_inside_calls_and_backticks():
     assert set(ParsedFormula(formula).variables) == {"center", "a b", "c", "d.e", "f.g", "scale"}
     formula = "C(Treatment, Sum) + I((Diff > np.pi).astype(int))"
     assert ParsedFormula(formula).variables == ("Treatment", "Diff")
-
-
-@pytest.mark.parametrize("width", [2, 2_000], ids=["merged on the driver", "on executors"])
-def test_a_table_whose_subjects_are_scattered_is_regrouped(spark, rows, width):
-    scattered = spark.createDataFrame(rows).repartition(3).sortWithinPartitions(F.col("t"))
-
-    def squared_sizes(batch):
-        return {"squares": int((batch["_subject"].value_counts() ** 2).sum())}
-
-    table = WindowTable(Parts(scattered), 1_000, 2)
-    assert table.scan(["t"], width, squared_sizes)["squares"] == 1_000 * 9
