@@ -2,4 +2,6 @@
 
 from typing import Literal
 
-Format = Literal["csv", "parquet", "delta", "xlsx"]
+Format = Literal[
+    "csv", "parquet", "delta", "xlsx", "jsonl", "orc", "sas7bdat", "xpt", "dta", "sav", "rds"
+]

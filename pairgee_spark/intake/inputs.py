@@ -103,7 +103,9 @@ class Inputs:
 def open_inputs(spark: SparkSession, config: InputConfig) -> Inputs:
     """Find the files, detect their dialects and pin Delta versions. No table is scanned."""
     sources = formats.sources(config)
-    tasks = {name: partial(open_table, spark, name, source) for name, source in sources.items()}
+    tasks = {
+        name: partial(open_table, spark, name, source, config) for name, source in sources.items()
+    }
     filters = [source.where or "" for source in sources.values()]
     filters += [anchor.where or "" for anchor in config.anchors.values()]
     return Inputs(together(tasks), volatile=any(map(_VOLATILE.search, filters)))

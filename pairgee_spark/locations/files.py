@@ -14,11 +14,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from functools import cache
 from typing import IO, Any
 from urllib.parse import unquote
 
+from pairgee_spark.locations import commits
+from pairgee_spark.locations.clients import file_system
+
 _URI = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+://[^/]*|dbfs:(?=/))(.*)", re.DOTALL)
+_DENIAL = re.compile(r"(access|permission)[ _]?(is )?denied|forbidden|authoriz|unauthentic", re.I)
 _PATTERN = re.compile(r"[*?\[{]")
 
 
@@ -26,8 +29,8 @@ _PATTERN = re.compile(r"[*?\[{]")
 class FileInfo:
     path: str
     size: int
-    mtime: float
-    """Seconds since 1970."""
+    mtime: float | None
+    """Seconds since 1970. None where the store does not tell."""
 
 
 def resolve(path: str, folder: str) -> str:
@@ -37,6 +40,9 @@ def resolve(path: str, folder: str) -> str:
         path = literal if os.path.lexists(literal) else unquote(literal)
     path = os.path.expanduser(re.sub(r"^dbfs:/+(?=Volumes/)", "/", path))
     path = re.sub(r"^dbfs:/+", "dbfs:/", path)
+    # Hadoop writes hdfs:/data for hdfs:///data, and pathlib turns s3://bucket into s3:/bucket.
+    path = re.sub(r"^(hdfs|viewfs):/(?!/)", r"\1:///", path)
+    path = re.sub(r"^(s3[an]?|gs|abfss?|wasbs?):/(?!/)", r"\1://", path)
     if uri := _URI.fullmatch(path):
         return uri[1] + posixpath.normpath("/" + uri[2].lstrip("/")).rstrip("/")
     if os.path.isabs(path):
@@ -83,6 +89,22 @@ def on_databricks() -> bool:
 
 def exists(location: str) -> bool:
     return _stat(location) is not None
+
+
+def is_folder(location: str) -> bool:
+    return _stat(location) == "folder"
+
+
+def is_denial(error: OSError) -> bool:
+    """Whether the store refused access. Arrow's clients say so only in words."""
+    return isinstance(error, PermissionError) or bool(_DENIAL.search(str(error)))
+
+
+def reason(error: OSError) -> str:
+    """Why a file could not be reached, for the middle of a sentence."""
+    text = (error.strerror or str(error) or type(error).__name__).strip().splitlines()[0]
+    text = text[:400].rstrip(". ")
+    return f"access is denied ({text}). Check your credentials" if is_denial(error) else text
 
 
 def open_input(location: str) -> IO[bytes]:
@@ -140,11 +162,35 @@ def remove(location: str) -> None:
     system, path = _locate(location)
     with suppress(FileNotFoundError):
         if system is not None:
-            (system.delete_dir if _stat(location) == "folder" else system.delete_file)(path)
+            _remove_remote(system, path, _stat(location))
         elif os.path.isdir(path) and not os.path.islink(path):
             shutil.rmtree(path)
         else:
             os.unlink(path)
+
+
+def _remove_remote(system: Any, path: str, found: FileInfo | str | None) -> None:
+    if isinstance(found, FileInfo):
+        system.delete_file(path)
+    elif found and system.type_name != "gcs":
+        system.delete_dir(path)
+    elif found:  # there a folder may be no more than the start of its files' names
+        for info in _listing(system, path, recursive=True):
+            if info.is_file:
+                system.delete_file(info.path)
+        if system.get_file_info(path).type.name == "Directory":
+            system.delete_dir(path)
+
+
+def _listing(system: Any, path: str, recursive: bool) -> list[Any]:
+    from pyarrow.fs import FileSelector
+
+    return system.get_file_info(FileSelector(path, allow_not_found=True, recursive=recursive))
+
+
+def _below(path: str, folder: str) -> list[str]:
+    """The names that lead from a folder to something that a listing found in it."""
+    return path.strip("/").removeprefix(folder.strip("/")).strip("/").split("/")
 
 
 def list_names(folder: str) -> list[str]:
@@ -153,9 +199,10 @@ def list_names(folder: str) -> list[str]:
     try:
         if system is None:
             return sorted(os.listdir(path))
-        from pyarrow.fs import FileSelector
-
-        return sorted(info.base_name for info in system.get_file_info(FileSelector(path)))
+        if system.type_name == "gcs":  # whose flat listing omits folders that have no marker
+            found = _listing(system, path, recursive=True)
+            return sorted({_below(info.path, path)[0] for info in found} - {""})
+        return sorted({info.base_name for info in _listing(system, path, recursive=False)} - {""})
     except (FileNotFoundError, NotADirectoryError):
         return []
 
@@ -163,7 +210,7 @@ def list_names(folder: str) -> list[str]:
 def list_files(location: str) -> list[FileInfo]:
     """The file, the files at any depth of the folder, or the matches of the pattern, by path.
 
-    Names that start with `_` or `.` are left out below a folder, as Spark leaves them out.
+    Below a folder, hidden names and the files of uncommitted writes are left out, as by Spark.
     A pattern may hold `*`, `?`, `[a-z]`, `{a,b}` and `**`. Raises FileNotFoundError where
     nothing matches.
     """
@@ -172,22 +219,43 @@ def list_files(location: str) -> list[FileInfo]:
     if not matches:
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), location)
     found = {info.path: info for match in matches for info in _walk(match)}
+    if location not in found:
+        for folder in {parent(path) for path in found if commits.may_be_uncommitted(path)}:
+            names = list_names(folder)
+            markers = {n: read_bytes(join(folder, n)) for n in names if commits.is_commit(n)}
+            for name in commits.uncommitted(names, markers):
+                found.pop(join(folder, name), None)
     return [found[path] for path in sorted(found)]
 
 
+def is_visible(name: str) -> bool:
+    """Whether a file or folder of this name is data, and not a marker, a checksum or a draft."""
+    if name.startswith(".") or name.endswith(("_$folder$", "._COPYING_")):
+        return False
+    return not name.startswith("_") or "=" in name
+
+
 def _visible(folder: str) -> list[str]:
-    return [
-        name for name in list_names(folder) if name[0] != "." and (name[0] != "_" or "=" in name)
-    ]
+    return list(filter(is_visible, list_names(folder)))
 
 
 def _walk(location: str) -> Iterator[FileInfo]:
     found = _stat(location)
+    system, path = _locate(location)
     if isinstance(found, FileInfo):
         yield found
-    elif found:
+    elif found and system is None:
         for name in _visible(location):
             yield from _walk(join(location, name))
+    elif found:  # one listing, with the sizes and the times, in place of a request for each file
+        for info in _listing(system, path, recursive=True):
+            names = _below(info.path, path)
+            if info.is_file and all(name and is_visible(name) for name in names):
+                yield _details(join(location, *names), info)
+
+
+def _details(location: str, info: Any) -> FileInfo:
+    return FileInfo(location, info.size, info.mtime_ns / 1e9 if (info.mtime_ns or 0) > 0 else None)
 
 
 def _matches(pattern: str) -> Iterator[str]:
@@ -226,7 +294,7 @@ def _stat(location: str) -> FileInfo | str | None:
         return FileInfo(location, status.st_size, status.st_mtime)
     info = system.get_file_info(path)
     if info.is_file:
-        return FileInfo(location, info.size, (info.mtime_ns or 0) / 1e9)
+        return _details(location, info)
     return "folder" if info.type.name == "Directory" else None
 
 
@@ -237,26 +305,8 @@ def _locate(location: str) -> tuple[Any, str]:
     if uri is None:
         return None, location
     if uri[1] != "dbfs:":
-        system, root = _file_system(uri[1])
+        system, root = file_system(uri[1])
         return system, (root.rstrip("/") + uri[2]) or "/"
     if not os.path.isdir("/dbfs"):
         raise OSError(errno.ENOTSUP, "dbfs: is not mounted here; use a path under /Volumes")
     return None, "/dbfs" + uri[2]
-
-
-@cache
-def _file_system(authority: str) -> tuple[Any, str]:
-    """pyarrow's own client for `scheme://host`, else fsspec's, and the path of its root."""
-    from pyarrow import ArrowException, fs
-
-    authority = re.sub("^s3[an]:", "s3:", authority)
-    with suppress(ArrowException):
-        return fs.FileSystem.from_uri(authority + "/")
-    try:
-        import fsspec
-
-        system, root = fsspec.core.url_to_fs(authority + "/")
-    except (ImportError, ValueError) as error:
-        remedy = "install fsspec and its package for this kind of storage"
-        raise OSError(errno.ENOTSUP, f"no client for {authority} ({error}); {remedy}") from None
-    return fs.PyFileSystem(fs.FSSpecHandler(system)), root

@@ -1,6 +1,7 @@
 """Read a Delta or catalog table as it is at one version."""
 
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -10,6 +11,19 @@ from pairgee_spark.locations.names import quote, sql_name
 from pairgee_spark.spark.session import require_delta
 from pairgee_spark.storage.failures import SPARK_ERRORS, brief
 
+_PROTECTED = re.compile(
+    r"ROW_LEVEL_SECURITY|COLUMN_MASKS?_|ROW_(OR_)?COLUMN_ACCESS|row filter|column mask", re.I
+)
+"""How Unity Catalog refuses history and time travel on a table that hides rows or values."""
+
+
+class Pinned(NamedTuple):
+    frame: DataFrame
+    identity: dict[str, Any] | None
+    """The table's `id` and `version`. None where it could not be pinned."""
+    is_protected: bool = False
+    """Whether a row filter or a column mask prevented that."""
+
 
 def read_pinned(
     spark: SparkSession,
@@ -17,36 +31,49 @@ def read_pinned(
     path: str | None = None,
     table: str | None = None,
     version: int | None = None,
-) -> tuple[DataFrame, dict[str, Any] | None]:
-    """The table at `version`, or at its latest, and its identity: `{"id", "version"}`.
+) -> Pinned:
+    """The table at `version`, or at its latest.
 
-    Later commits never show in the DataFrame. A view, or a catalog table that is not Delta,
-    cannot be pinned, and its identity is None.
+    Later commits never show in the DataFrame. A view, a catalog table that is not Delta, and
+    one with a row filter or a column mask cannot be pinned.
     """
     if table is not None and not _is_delta(spark, table):
         if version is not None:
             raise DataError(f"{table} is not a Delta table, so it has no versions. Drop 'version'.")
-        return spark.table(sql_name(table)), None
+        return Pinned(spark.table(sql_name(table)), None)
     require_delta(spark)
     target = sql_name(table) if table is not None else path_in_sql(str(path))
     try:
         latest = spark.sql(f"DESCRIBE HISTORY {target} LIMIT 1").collect()[0]["version"]
         table_id = spark.sql(f"DESCRIBE DETAIL {target}").collect()[0]["id"]
     except SPARK_ERRORS as error:
+        if table is not None and _PROTECTED.search(str(error)):
+            return _unpinned(spark, table, version)
         raise DataError(
             f"Cannot read {table or path} as a Delta table: {brief(error)} "
             "Check its location, its format and your permissions."
         ) from None
-    version = latest if version is None else version
+    asked, version = version, latest if version is None else version
     try:
         frame = spark.sql(f"SELECT * FROM {target} VERSION AS OF {int(version)}")
         frame.schema  # noqa: B018 (Spark Connect resolves the table only now)
     except SPARK_ERRORS as error:
+        if table is not None and _PROTECTED.search(str(error)):
+            return _unpinned(spark, table, asked)
         raise DataError(
             f"Cannot read version {version} of {table or path}, whose latest is {latest}: "
             f"{brief(error)} Set 'version' to one that DESCRIBE HISTORY lists."
         ) from None
-    return frame, {"id": table_id, "version": version}
+    return Pinned(frame, {"id": table_id, "version": version})
+
+
+def _unpinned(spark: SparkSession, table: str, version: int | None) -> Pinned:
+    if version is not None:
+        raise DataError(
+            f"{table} has a row filter or a column mask, so its earlier versions cannot be read. "
+            "Without 'version' it is read as it is today, which may give another result."
+        )
+    return Pinned(spark.table(sql_name(table)), None, is_protected=True)
 
 
 def path_in_sql(location: str) -> str:

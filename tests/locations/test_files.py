@@ -21,7 +21,7 @@ def root(request, tmp_path, monkeypatch):
             return super().open_output_stream(path, **options)
 
     store = Store()
-    monkeypatch.setattr(files, "_file_system", lambda authority: (store, "bucket"))
+    monkeypatch.setattr(files, "file_system", lambda authority: (store, "bucket"))
     return "store://bucket/data"
 
 

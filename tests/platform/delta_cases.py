@@ -44,8 +44,8 @@ def test_round_trip_by_path_with_a_commit_in_mid_run(spark, tmp_path, monkeypatc
     assert '"version": 0' in json.dumps(result.to_dict()["inputs"]["tables"]["episodes"])
     assert pairgee_spark.load(os.environ["OUTPUT"]).windows.count() == expected["counts"]["windows"]
 
-    now, identity = read_pinned(spark, path=episodes)
-    then, _ = read_pinned(spark, path=episodes, version=0)
+    now, identity, _ = read_pinned(spark, path=episodes)
+    then = read_pinned(spark, path=episodes, version=0).frame
     assert identity["version"] == 1
     assert now.count() < then.count() == len(trial()["episodes"])
     with pytest.raises(DataError, match=r"Cannot read version 7 .* whose latest is 1"):

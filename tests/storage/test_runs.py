@@ -85,7 +85,7 @@ def test_the_commands_list_and_prune(store_run, root, capsys):
 
 def test_a_view_is_read_but_has_no_versions(spark):
     spark.sql("SELECT 'delta' AS Provider").createOrReplaceTempView("storage_view")
-    frame, identity = read_pinned(spark, table="storage_view")
+    frame, identity, _ = read_pinned(spark, table="storage_view")
     assert (frame.columns, identity) == (["Provider"], None)
     with pytest.raises(DataError, match="not a Delta table"):
         read_pinned(spark, table="storage_view", version=0)

@@ -40,6 +40,8 @@ class Dialect:
     preamble: tuple[tuple[str, ...], ...]
     """The rows above the header that hold anything."""
     guessed_encoding: bool
+    row_names: bool = False
+    """Whether each row starts with a cell that the header line lacks, as R's write.table has it."""
 
 
 def fold(name: str) -> str:
@@ -69,13 +71,15 @@ def sniff(
     if not rows:
         raise DataError(f"{table}: the file is empty, without even a header. Export it again.")
     at = header_row(rows, wanted)
+    row_names = _has_row_names(rows[at], rows[at + 1 :], text, delimiter)
     dialect = Dialect(
         encoding=encoding,
         delimiter=delimiter,
         multiline=multiline if options.multiline is None else options.multiline,
-        header=_fit_header(rows[at], rows[at + 1 :]),
+        header=("", *rows[at]) if row_names else _fit_header(rows[at], rows[at + 1 :]),
         preamble=tuple(map(tuple, rows[:at])),
         guessed_encoding=guessed,
+        row_names=row_names,
     )
     return dialect, rows[at + 1 :]
 
@@ -134,7 +138,11 @@ def _delimiter(text: str, wanted: Sequence[str]) -> str:
         hits = max((_hits(row, wanted) for row in rows), default=0)
         return hits, max(widths.values(), default=0)
 
-    return max(_DELIMITERS, key=merit)
+    if re.match(r'("[^"]*" )+"[^"]*"[\r\n]', text):  # R's write.table, left to its defaults
+        return " "
+    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
+    best = max(merits, key=merits.__getitem__)
+    return " " if merits[best] == (0, 0) and merit(" ")[0] > 1 else best
 
 
 def _rows(text: str, delimiter: str, limit: int) -> list[list[str]]:
@@ -145,6 +153,19 @@ def _rows(text: str, delimiter: str, limit: int) -> list[list[str]]:
     except csv.Error:  # A quote that never closes. The full pass counts such rows as invalid.
         return rows
     return rows
+
+
+def _has_row_names(header: list[str], rows: list[list[str]], text: str, delimiter: str) -> bool:
+    """Whether every row has one cell more than the header, and starts with a name of its own."""
+    if not rows or any(len(row) != len(header) + 1 for row in rows):
+        return False
+    if len({row[0] for row in rows} - {""}) < len(rows):
+        return False
+    # An empty last cell may be only a closing delimiter. But R quotes no number except the row's.
+    by_r = re.match(
+        f'[^\n]*\n"[0-9]+"{re.escape(delimiter)}(.*{re.escape(delimiter)})?-?[0-9]', text
+    )
+    return any(row[-1] for row in rows) or bool(by_r)
 
 
 def _fit_header(header: list[str], rows: list[list[str]]) -> tuple[str, ...]:

@@ -1,18 +1,30 @@
 """Find a source's files and tell their format. No Spark."""
 
 import dataclasses
+import importlib
+import posixpath
 import re
+from types import ModuleType
 
 from pairgee_spark.config.inputs import Deaths, InputConfig, Omop, Options, Source
-from pairgee_spark.errors import DataError
+from pairgee_spark.errors import DataError, SetupError
+from pairgee_spark.intake.readers import archives, limits
 from pairgee_spark.locations import files
 
 _EXTENSIONS = {
     "csv": r"\.(csv|tsv|tab|txt|psv|dat)(\.gz|\.bz2)?",
     "parquet": r"\.(parquet|parq|pq)",
     "xlsx": r"\.xls[xm]",
+    "jsonl": r"\.(jsonl|ndjson)(\.gz|\.bz2)?",
+    "orc": r"\.orc",
+    "sas7bdat": r"\.sas7bdat",
+    "xpt": r"\.(xpt|xport)",
+    "dta": r"\.dta",
+    "sav": r"\.z?sav",
+    "rds": r"\.(rds|rda|rdata)",
 }
-_UNSUPPORTED = r"\.(xls|ods|sas7bdat|xpt|dta|sav|rds|rdata|zip|json|jsonl|orc|avro|feather|zst|xz)$"
+_SIGNATURES = {b"PAR1": "parquet", b"ORC": "orc"}
+_UNSUPPORTED = r"\.(xls|ods|por|zip|7z|json|avro|feather|zst|xz)$"
 
 
 def sources(config: InputConfig) -> dict[str, Source]:
@@ -25,8 +37,9 @@ def sources(config: InputConfig) -> dict[str, Source]:
         found = {name: _omop_source(config.omop, name) for name in names}
         found["cohort"] = config.omop.cohort
     else:
-        found = {"subjects": config.subjects, "episodes": config.episodes, "scores": config.scores}
-        found["states"] = getattr(config, "states", None)
+        found = {
+            name: getattr(config, name) for name in ("subjects", "episodes", "states", "scores")
+        }
         if config.subjects and isinstance(config.subjects.death, Deaths):
             found["deaths"] = config.subjects.death
     found |= {f"measurements[{i}]": source for i, source in enumerate(config.measurements)}
@@ -44,17 +57,39 @@ def _omop_source(omop: Omop, name: str) -> Source:
     options = {field.name: getattr(omop, field.name) for field in dataclasses.fields(Options)}
     if omop.path is None:
         return Source(table=f"{omop.schema}.{name}", id="person_id", **options)
-    try:
-        entries = [e for e in files.list_names(omop.path) if e.lower().split(".")[0] == name]
-    except OSError as error:
-        raise DataError(f"omop.path: cannot list {omop.path}: {error.strerror}.") from None
-    if len(entries) != 1:
+    found = [entry for entry in entries(omop.path, "omop") if stem(entry) == name]
+    if len(found) != 1:
         raise DataError(
             f"omop.path: {omop.path} must hold one file or folder for the table {name}, such as "
-            f"{name}.csv, but holds {len(entries)}."
+            f"{name}.csv, but holds {len(found)}."
             + (" Set omop.deaths to false if there is no such table." if name == "death" else "")
         )
-    return Source(path=files.join(omop.path, entries.pop()), id="person_id", **options)
+    return Source(path=found[0], id="person_id", **options)
+
+
+def entries(location: str, block: str) -> list[str]:
+    """What lies directly in a folder or a .zip, without hidden files and documents."""
+    if zipped := archives.split(location):
+        return archives.entries(*zipped, block)
+    try:
+        names = filter(files.is_visible, files.list_names(location))
+    except OSError as error:
+        raise DataError(f"{block}.path: cannot list {location}: {files.reason(error)}.") from None
+    return [files.join(location, name) for name in names if not archives.is_document(name)]
+
+
+def stem(location: str) -> str:
+    """The name of the table in a file: person for PERSON.csv.gz."""
+    return posixpath.basename(location).lower().split(".")[0]
+
+
+def optional_reader(package: str, path: str, block: str) -> ModuleType:
+    try:
+        return importlib.import_module(package)
+    except ImportError:
+        raise SetupError(
+            f"{block}.path: reading {path} needs the package {package}. Run: pip install {package}"
+        ) from None
 
 
 def needs_delta(config: InputConfig) -> bool:
@@ -71,13 +106,13 @@ def is_delta(source: Source) -> bool:
         return False
 
 
-def _list(path: str, block: str) -> list[files.FileInfo]:
+def list_files(path: str, block: str) -> list[files.FileInfo]:
     try:
         found = files.list_files(path)
     except FileNotFoundError:
         found = []
     except OSError as error:
-        raise DataError(f"{block}.path: cannot list {path}: {error.strerror or error}.") from None
+        raise DataError(f"{block}.path: cannot list {path}: {files.reason(error)}.") from None
     if not found:
         raise DataError(
             f"{block}.path: there is no file at {path}. "
@@ -88,12 +123,13 @@ def _list(path: str, block: str) -> list[files.FileInfo]:
 
 def data_files(source: Source, block: str) -> tuple[str, list[files.FileInfo]]:
     """The format and the files of a source that is not Delta."""
-    found = _list(str(source.path), block)
+    found = list_files(str(source.path), block)
     formats = {source.format or _format_of(file.path, block) for file in found}
     if len(formats) > 1:
         raise DataError(
             f"{block}.path: {source.path} holds files of several formats "
-            f"({', '.join(sorted(formats))}). Narrow it with a pattern such as *.parquet."
+            f"({', '.join(sorted(formats))}). If they are parts of one table, save them in one "
+            "format. If not, narrow it with a pattern such as *.parquet."
         )
     return formats.pop(), found
 
@@ -103,8 +139,15 @@ def _format_of(path: str, block: str) -> str:
         if re.search(extension + "$", path, re.IGNORECASE):
             return name
     if unsupported := re.search(_UNSUPPORTED, path, re.IGNORECASE):
+        hint = {
+            ".json": f", unless each line is an object and {block}.format is jsonl",
+            ".zip": " from a folder, a pattern or another .zip",
+        }.get(unsupported[0].lower(), "")
         raise DataError(
-            f"{block}.path: {unsupported[0]} files cannot be read. Save the table as CSV, Parquet "
-            "or .xlsx, or load it in Python and pass the DataFrame."
+            f"{block}.path: {unsupported[0]} files cannot be read{hint}. Save the table as "
+            "Parquet or .xlsx, or load it in Python and pass the DataFrame."
         )
-    return "parquet" if files.read_bytes(path, 4) == b"PAR1" else "csv"
+    with limits.opened(path, block) as stream:
+        start = stream.read(4)
+    # A header may begin with ORC too, but goes on in letters.
+    return _SIGNATURES.get(start if start[3:].isalnum() else start[:3], "csv")
