@@ -53,7 +53,7 @@ def window(merged, follow_up, died, t, outcome, death):
     return row
 
 
-def history(merged, follow_up, t, h, outcome, covariates, max_episodes=None, step=0):
+def history(merged, follow_up, t, h, outcome, covariates, max_episodes=None, step=0, tau=0):
     if max_episodes is not None:
         earlier = [episode for episode in merged if episode[0] < 0]
         forgotten = earlier[: max(len(earlier) - max_episodes, 0)]
@@ -64,12 +64,20 @@ def history(merged, follow_up, t, h, outcome, covariates, max_episodes=None, ste
     if outcome == "recovery":
         edges = [-INF, *(edge for episode in merged for edge in episode), INF]
         away = [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < INF]
+
+    def clock(now):
+        return now - h - sum(max(min(b, now) - max(a, h), 0) for a, b in away)
+
+    at_risk, onsets = clock(t), [clock(a) for a, _ in away if h <= a < t]
+    if step and any(a == t for a, _ in away):
+        at_risk = max(at_risk - step, 0)
+        onsets.append(at_risk)
     if covariates == "rates":
-        at_risk = t - h - sum(max(min(b, t) - max(a, h), 0) for a, b in away)
-        onsets = sum(h <= a < t for a, _ in away)
-        if step and any(a == t for a, _ in away):
-            onsets, at_risk = onsets + 1, max(at_risk - step, 0)
-        return [_ratio(at_risk, t - h), _ratio(onsets, at_risk), t - h]
+        return [_ratio(at_risk, t - h), _ratio(len(onsets), at_risk), t - h]
+    if covariates == "faded":
+        ages = [max(at_risk - onset, 0) for onset in onsets]
+        lives = (tau / 4, tau, 4 * tau, 16 * tau)
+        return [at_risk, len(ages), *(sum(2 ** (-age / life) for age in ages) for life in lives)]
     past = [
         (a - max([h] + [end for _, end in away[:i]]), b - a, t - a, t - b)
         for i, (a, b) in enumerate(away)
@@ -78,9 +86,14 @@ def history(merged, follow_up, t, h, outcome, covariates, max_episodes=None, ste
     if covariates == "paper":
         return _seven(past)
     future = [
-        (min([follow_up] + [start for start, _ in away[i + 1 :]]) - b, b - a, b - t, a - t)
+        (
+            min([follow_up] + [start for start, _ in away[i + 1 :]]) - b,
+            b - a,
+            b - t - tau,
+            a - t - tau,
+        )
         for i, (a, b) in enumerate(away)
-        if a > t and b < INF
+        if a > t + tau and b < INF
     ]
     return [*_seven(future[::-1]), 1] if len(future) > len(past) else [*_seven(past), 0]
 

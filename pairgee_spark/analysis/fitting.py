@@ -1,42 +1,77 @@
-"""The last stage of a run: from a weighted window table to a stored result."""
+"""Fix the formula's design for a window table, and solve the GEE on it."""
 
+from collections.abc import Collection
 from functools import partial
 
+import numpy as np
+import pandas as pd
 from pyspark.sql import DataFrame
 
 from pairgee_spark.analysis import effects
 from pairgee_spark.analysis.diagnostics import diagnostic_pass
-from pairgee_spark.analysis.publish import Published, publish
-from pairgee_spark.analysis.state import Run, Solution, WindowTable
+from pairgee_spark.analysis.state import Analysis, Run, Solution, WindowTable
 from pairgee_spark.config import Config
 from pairgee_spark.records.windows import WindowSummary
-from pairgee_spark.spark.parts import Parts
-from pairgee_spark.stages import passes
-from pairgee_spark.stages.design import fix_design
-from pairgee_spark.stages.model import solve_gee
+from pairgee_spark.spark.spark_blocks import SparkBlocks
+from pairgee_spark.stages import design as designs
+from pairgee_spark.stages import model
+from pairgee_spark.stages.windows import with_subject_hash
 from pairgee_spark.stats.design import Design
 from pairgee_spark.stats.formula import ParsedFormula
-from pairgee_spark.stats.sums import Scan
+from pairgee_spark.stats.sums import Scan, Sums
 
 
-def design_of(windows: DataFrame, layout: WindowSummary, config: Config) -> Design:
-    formula = ParsedFormula(config.model.formula)
-    columns = layout.columns(formula.variables)
-    design = fix_design(windows, formula, columns, layout.rows, layout.covariates)
+def fix_design(windows: WindowTable, run: Run) -> Design:
+    with run.timed("design"):
+        columns = windows.summary.columns(ParsedFormula(run.config.model.formula).variables)
+        rows = windows.spark_rows.select(list(columns.values()) or ["t"]).to_frame()
+        return design_of(rows, windows.summary, run.config)
+
+
+def design_of(
+    rows: DataFrame, summary: WindowSummary, config: Config, fitted: Collection[str] = ()
+) -> Design:
+    """The design over a table of windows. The requested effects are checked against it.
+
+    `fitted` are the terms of a stored run, whose formula must mean what it meant then.
+    """
+    formula = ParsedFormula(config.model.formula, fitted)
+    columns = summary.columns(formula.variables)
+    design = designs.fix_design(rows, formula, columns, summary.rows, summary.covariates)
     effects.check_effects(config.effects, design)
     return design
 
 
-def scan_stored(windows: DataFrame, layout: WindowSummary, design: Design) -> Scan:
-    """Passes over the formula's variables in a stored run's window table."""
-    table = passes.WindowTable(Parts(windows), layout.subjects, layout.partitions)
-    return partial(table.scan, list(design.columns.values()), len(design.names))
+def solve_gee(windows: WindowTable, design: Design, run: Analysis) -> Solution:
+    """The weighted and the unweighted fit and, where there is a second forest, the third."""
+    config = run.config
+    robust = "pseudo_augmented" in windows.rows.columns and config.weights.outcome_trees != 0
+    shared = [model.SharedPass(*diagnostic_pass(windows, design, config))]
+    shared += [model.SharedPass(["pseudo_expected"], _expected_by_state)] * robust
+    with run.timed("GEE"):
+        grid, tau = windows.summary.grid, config.windows.tau
+        fits, sums = model.solve_gee(windows.rows, design, grid, config.model, tau, robust, shared)
+    gap = None
+    if robust and sums[1]["rows"].all():
+        away, at_risk = sums[1]["expected"] / sums[1]["rows"]
+        gap = float(at_risk - away)
+    return Solution(design, fits, sums[0], gap)
 
 
-def fit_and_publish(windows: WindowTable, design: Design, run: Run) -> Published:
-    layout, config = windows.summary, run.config
-    table = passes.WindowTable(windows.rows, layout.subjects, layout.partitions)
-    with run.progress.stage("GEE"):
-        beside = diagnostic_pass(windows, design, config)
-        fits, sums = solve_gee(table, design, layout.grid, config.model, config.windows.tau, beside)
-    return publish(windows, Solution(design, fits, sums), run)
+def scan_stored(windows: DataFrame, summary: WindowSummary, design: Design) -> Scan:
+    """Passes over the formula's variables in a stored table. They may split a subject."""
+    columns = list(dict.fromkeys(design.columns.values()))
+    rows = with_subject_hash(windows).select("_subject", *columns)
+    blocks = SparkBlocks.pack(rows, summary.partitions)
+    return partial(model.scan, blocks, columns, len(design.names))
+
+
+def _expected_by_state(batch: pd.DataFrame) -> Sums:
+    """Rows and their sum of m, for those not at risk and those at risk, in the fitted windows."""
+    fitted = batch["pseudo_augmented"].notna().to_numpy()
+    at_risk = batch["pseudo"].notna().to_numpy()[fitted]
+    expected = batch["pseudo_expected"].to_numpy()[fitted]
+    return {
+        "rows": np.bincount(at_risk, minlength=2),
+        "expected": np.bincount(at_risk, expected, 2),
+    }

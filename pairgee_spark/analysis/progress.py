@@ -39,10 +39,11 @@ class Progress:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
+        """A stage inside another does not count towards the outer one's seconds."""
         logger.info("%s: started", name)
-        began = time.perf_counter()
+        began, counted = time.perf_counter(), sum(self.seconds.values())
         with job_label(self.spark, f"pairgee: {name}"):
             yield
-        elapsed = time.perf_counter() - began
+        elapsed = time.perf_counter() - began - (sum(self.seconds.values()) - counted)
         self.seconds[name] = round(self.seconds.get(name, 0) + elapsed, 3)
         logger.info("%s: done in %.1f s", name, elapsed)

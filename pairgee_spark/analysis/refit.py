@@ -1,117 +1,125 @@
 """Fit another model to a finished run, reusing as much of it as is still valid."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from pairgee_spark.analysis.fitting import design_of, fit_and_publish
-from pairgee_spark.analysis.pipeline import analyse, weigh
+from pairgee_spark.analysis.cohort import CohortSource
+from pairgee_spark.analysis.fitting import design_of, fix_design, solve_gee
+from pairgee_spark.analysis.pipeline import analyse
 from pairgee_spark.analysis.progress import Progress
-from pairgee_spark.analysis.publish import Published
-from pairgee_spark.analysis.routes import save_weighted
+from pairgee_spark.analysis.publish import Published, publish
 from pairgee_spark.analysis.state import Run, WindowTable
-from pairgee_spark.analysis.windows import (
-    check_correlation,
-    describe_covariates,
-    grid_of,
-    read_cohort,
-)
+from pairgee_spark.analysis.steps import add_weights, as_ordinary_table
+from pairgee_spark.analysis.windows import check_correlation, grid_of, store_blocks
 from pairgee_spark.config import Config
 from pairgee_spark.errors import DataError
-from pairgee_spark.intake import open_inputs
 from pairgee_spark.records.cohort import Cohort
-from pairgee_spark.records.serial import from_json, to_json
+from pairgee_spark.records.serial import from_json
 from pairgee_spark.records.ticks import PER_UNIT
-from pairgee_spark.records.weighting import ForestRecord
+from pairgee_spark.records.weighting import ForestRecord, Memory
 from pairgee_spark.records.windows import WindowSummary
-from pairgee_spark.spark.parts import Parts
+from pairgee_spark.spark.spark_blocks import SparkBlocks
 from pairgee_spark.stages.covariates import with_covariates
+from pairgee_spark.stages.packing import in_subject_order
+from pairgee_spark.stages.profile import find_levels
+from pairgee_spark.stages.weights import AUGMENTED
 from pairgee_spark.stages.windows import with_subject_hash
 from pairgee_spark.stats.formula import ParsedFormula
 from pairgee_spark.storage.runs import read_table
-from pairgee_spark.storage.workspace import Stage, Workspace, parts_at
+from pairgee_spark.storage.workspace import Stage, Workspace
 
 
 def refit(
     document: dict[str, Any], before: Config, config: Config, spark: SparkSession
 ) -> Published:
-    """`config` differs from the earlier run's in `model` and `effects` alone."""
+    """`config` differs from the earlier run's, `before`, in `model` and `effects` alone."""
     old, new = before.model, config.model
     if (old.outcome, old.death, old.strata) != (new.outcome, new.death, new.strata):
         return analyse(config, spark)
-    layout, outputs = from_json(WindowSummary, document["layout"]), document["outputs"]
-    check_correlation(new, layout.deaths, len(layout.windows))
-    weighted = WindowTable(
-        rows=parts_at(read_table(spark, document, "windows"), outputs["windows"], config.output),
-        stored=outputs["windows"],
-        invalid=outputs.get("invalid"),
-        summary=layout,
-        forest=from_json(ForestRecord, document["forest"]),
-        inputs=document["inputs"],
-    )
-    reused = ["windows", "pseudo-observations", "weights"]
+    summary = from_json(WindowSummary, document["layout"])
+    check_correlation(new, summary.deaths, len(summary.windows))
     seen = [*ParsedFormula(old.formula).variables, *before.weights.covariates]
     wanted = ParsedFormula(new.formula).variables
-    progress = Progress(spark)
+    keeps_weights = set(wanted) - set(summary.start_names) <= set(seen)
+    if keeps_weights:
+        # Record what the forest saw, so that this configuration reproduces the result.
+        unused = tuple(dict.fromkeys(name for name in seen if name not in wanted))
+        config = replace(config, weights=replace(config.weights, covariates=unused))
+    reused = ["windows", "pseudo-observations", *["weights"] * keeps_weights]
     with Workspace(spark, config.output) as workspace:
-        if set(wanted) - set(layout.start_names) <= set(seen):
-            # Record what the forest saw, so that this configuration reproduces the result.
-            unused = tuple(dict.fromkeys(name for name in seen if name not in wanted))
-            config = replace(config, weights=replace(config.weights, covariates=unused))
+        run = Run(config, workspace, Progress(spark), reused, document)
+        table = read_table(spark, document, "windows")
+        if keeps_weights:
+            design = design_of(table, summary, config)
+            windows = _taken_over(table.drop("time", "event"), summary, run)
         else:
-            weighted = _weigh_again(weighted, config, workspace, progress)
-            reused.pop()
-        with progress.stage("design"):
-            design = design_of(weighted.rows.frame, weighted.summary, config)
-        return fit_and_publish(weighted, design, Run(config, workspace, progress, reused, document))
+            windows = _with_new_covariates(table, summary, run)
+            design = fix_design(windows, run)
+            windows = as_ordinary_table(add_weights(windows, run), run)
+        return publish(windows, solve_gee(windows, design, run), run)
 
 
-def _weigh_again(
-    earlier: WindowTable, config: Config, workspace: Workspace, progress: Progress
-) -> WindowTable:
-    """Read the new model's covariates onto the stored windows, and grow a forest that sees them."""
-    inputs = open_inputs(workspace.spark, config)
-    if inputs.fingerprint != earlier.inputs["fingerprint"]:
+def _taken_over(table: DataFrame, summary: WindowSummary, run: Run) -> WindowTable:
+    """The earlier run's table as blocks, with what that run knew of it."""
+    stored: list[SparkBlocks] = []
+
+    def build(stage: Stage) -> dict[str, Any]:
+        rows = with_subject_hash(table)
+        stored.append(store_blocks(rows, summary.subjects, summary.partitions, stage))
+        return {}
+
+    with run.timed("windows"):
+        run.workspace.stage("refit", None, build)
+    document = run.earlier
+    return WindowTable(
+        stored[0],
+        summary,
+        inputs=document["inputs"],
+        stored=document["outputs"]["windows"],
+        invalid=document["outputs"].get("invalid"),
+        forest=from_json(ForestRecord, document["forest"]),
+        memory=from_json(Memory, document.get("memory") or {}),
+    )
+
+
+def _with_new_covariates(table: DataFrame, summary: WindowSummary, run: Run) -> WindowTable:
+    """Read the new model's covariates onto the stored windows, in place of the old ones."""
+    source = CohortSource(run.config, run.workspace)
+    if source.inputs.fingerprint != run.earlier["inputs"]["fingerprint"]:
         raise DataError(
             "The input tables have changed since this run, so their covariates cannot be joined "
             "to its windows. Run the analysis again with the new formula."
         )
-
-    with progress.stage("covariates"):
-        cohort = read_cohort(inputs, config, workspace)
-        attached = workspace.stage("covariates", None, partial(_attach, earlier, cohort, config))
-    layout = from_json(WindowSummary, to_json(earlier.summary) | attached.facts)
-    windows = with_subject_hash(attached.load("windows"))
-    build = partial(
-        weigh, Parts(windows), partial(save_weighted, windows), layout, config, progress
-    )
-    scored = workspace.stage("weights", None, build)
-    return replace(
-        earlier,
-        rows=scored.parts("windows"),
-        stored=(scored, "windows"),
-        summary=layout,
-        forest=from_json(ForestRecord, scored.facts["forest"]),
-    )
+    with run.timed("covariates"):
+        cohort = source.read()
+        rows = _joined(table, summary, cohort, run.config)
+    # A covariate keeps the order of categories that it was first fitted with.
+    known = {covariate.name: covariate for covariate in summary.covariates}
+    covariates = [
+        replace(c, order=known[c.name].order, ordered=known[c.name].ordered)
+        if c.name in known
+        else c
+        for c in cohort.covariates
+    ]
+    windows = _taken_over(rows, summary, run)
+    levels = find_levels(windows.rows, covariates)
+    return replace(windows, summary=replace(summary, covariates=covariates, levels=levels))
 
 
-def _attach(earlier: WindowTable, cohort: Cohort, config: Config, stage: Stage) -> dict[str, Any]:
-    layout, (grid, partitions) = earlier.summary, grid_of(cohort, config)
-    windows = earlier.rows.frame
-    known = windows.where(F.col("t") == 0).join(cohort.subjects, "subject_id", "semi").count()
-    if {known, cohort.subject_count} != {layout.subjects} or grid.count != len(layout.windows):
+def _joined(table: DataFrame, summary: WindowSummary, cohort: Cohort, config: Config) -> DataFrame:
+    grid, partitions = grid_of(cohort, config)
+    known = table.where(F.col("t") == 0).join(cohort.subjects, "subject_id", "semi").count()
+    if {known, cohort.subject_count} != {summary.subjects} or grid.count != len(summary.windows):
         raise DataError(
             "The cohort is not this run's any more: the input changed, or the new covariates "
             "make some subjects invalid. Run the analysis again with the new formula."
         )
-    dropped = ["probability", "weight", *layout.stored.values(), *layout.history]
-    kept = [column for column in windows.columns if column not in dropped]
-    rows = windows.select(*kept, *layout.history).repartition(partitions, "subject_id")
-    rows = rows.sortWithinPartitions("subject_id", "t")
+    dropped = ["probability", "weight", *AUGMENTED, *summary.stored.values(), *summary.history]
+    kept = [column for column in table.columns if column not in dropped]
+    rows = in_subject_order(table.select(*kept, *summary.history), partitions)
     rows = rows.withColumn("_window", F.rint(F.col("t") * PER_UNIT / grid.every).cast("int"))
     rows, added = with_covariates(rows, cohort, grid, partitions)
-    rows = stage.save("windows", rows.select(*kept, *added, *layout.history))
-    return to_json(describe_covariates(rows, cohort.covariates))
+    return rows.select(*kept, *added, *summary.history)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pairgee_spark.analysis.publish import Published
 
 _DRIVER_MODULES = ("pairgee_spark.analysis.pipeline", "pairgee_spark.report.plots")
-_WORKER_MODULES = ("pairgee_spark.analysis.routes", "pairgee_spark.stages.model")
+_WORKER_MODULES = ("pairgee_spark.stages.profile", "pairgee_spark.stages.model")
 _FOREST_MODULES = ("sklearn.tree", "pairgee_spark.stats.traversal")
 
 

@@ -1,55 +1,71 @@
-"""What the steps of an analysis hand each other."""
+"""What the steps of an analysis hand each other, and how a run stores and resumes them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import partial, wraps
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
 from pairgee_spark.analysis.progress import Progress
-from pairgee_spark.analysis.windows import predictors_of
 from pairgee_spark.config import Config
+from pairgee_spark.records.serial import from_json, to_json
+from pairgee_spark.records.ticks import PER_UNIT
 from pairgee_spark.records.weighting import ForestRecord, Memory
 from pairgee_spark.records.windows import WindowSummary
-from pairgee_spark.spark.parts import Parts
-from pairgee_spark.stages import passes
+from pairgee_spark.spark.batches import subject_starts, to_pandas
+from pairgee_spark.spark.blocks import Blocks
+from pairgee_spark.spark.spark_blocks import SparkBlocks
+from pairgee_spark.stages import model
+from pairgee_spark.stages.packing import tallies_of
+from pairgee_spark.stages.windows import TALLY_COLUMN
 from pairgee_spark.stats.design import Design
+from pairgee_spark.stats.formula import ParsedFormula
 from pairgee_spark.stats.gee import Fit
 from pairgee_spark.stats.predictors import Predictors
-from pairgee_spark.stats.sums import Fold, Sums
+from pairgee_spark.stats.sums import Fold, Sums, add
 from pairgee_spark.storage.publishing import TableSource
-from pairgee_spark.storage.workspace import Workspace
-
-
-@dataclass(frozen=True)
-class Run:
-    config: Config
-    workspace: Workspace
-    progress: Progress
-    reused: list[str] = field(default_factory=list)
-    earlier: dict[str, Any] | None = None
-    """For a refit, the `result.json` of the run whose windows it takes."""
+from pairgee_spark.storage.workspace import Stage, Workspace
 
 
 @dataclass(frozen=True)
 class WindowTable:
     """A window table, and all that is known of it."""
 
-    rows: Parts
+    rows: Blocks
     summary: WindowSummary
-    inputs: dict[str, Any]
+    inputs: dict[str, Any] = field(default_factory=dict)
+    """The fingerprint and the versions of the input tables."""
+    key: str | None = None
+    """Identifies the stored stage that holds `rows`. With None, no later stage is reused."""
     stored: TableSource | None = None
+    """The finished table in ordinary rows, to be published."""
     invalid: TableSource | None = None
     forest: ForestRecord | None = None
     memory: Memory = field(default_factory=Memory)
-    has_subjects: bool = False
-    """Whether `scan_subjects` works. It does not on the table of a stored run."""
+
+    @property
+    def spark_rows(self) -> SparkBlocks:
+        assert isinstance(self.rows, SparkBlocks)
+        return self.rows
+
+    @property
+    def has_subjects(self) -> bool:
+        """Whether `scan_subjects` works. It does not on the table of a stored run."""
+        return TALLY_COLUMN in self.rows.columns
 
     def predictors(self, config: Config) -> Predictors:
-        return predictors_of(self.summary, config)
+        """t, the formula's variables, `weights.covariates` and the history, in a fixed order."""
+        names = [*ParsedFormula(config.model.formula).variables, *config.weights.covariates]
+        own = sorted(set(self.summary.columns(names).values()) - {"t"}, key=str.lower)
+        columns, levels = ("t", *own, *self.summary.history), self.summary.levels
+        return Predictors(columns, {name: levels[name] for name in columns if name in levels})
 
     def scan(self, columns: Sequence[str], width: int, fold: Fold) -> Sums:
         """Add up `fold` over batches of whole subjects, which have `_subject` and `columns`."""
-        table = passes.WindowTable(self.rows, self.summary.subjects, self.summary.partitions)
-        return table.scan(columns, width, fold)
+        return model.scan(self.rows, columns, width, fold)
 
     def scan_subjects(self, columns: Sequence[str], fold: Fold) -> Sums:
         """Add up `fold` over batches with one row a subject.
@@ -57,7 +73,15 @@ class WindowTable:
         They have `columns` as at time zero, `follow_up` in units, `died`, and `events`, the
         transitions of interest after time zero, without deaths.
         """
-        raise NotImplementedError
+        wanted = ["_subject", TALLY_COLUMN, *columns]
+        return self.rows.reduce(wanted, partial(_on_subjects, fold), add) or {}
+
+
+def _on_subjects(fold: Fold, block: pa.Table) -> Sums:
+    tallies = tallies_of(block)
+    subjects = to_pandas(block.drop_columns(TALLY_COLUMN).take(subject_starts(block)))
+    follow_up, died = tallies["follow_up"] / PER_UNIT, tallies["died"] == 1
+    return fold(subjects.assign(follow_up=follow_up, died=died, events=tallies["events"]))
 
 
 @dataclass(frozen=True)
@@ -68,3 +92,87 @@ class Solution:
     diagnostic_sums: Sums
     explained_gap: float | None = None
     """The mean expected pseudo-observation of the rows at risk, less that of the others."""
+
+    @property
+    def difference_covariance(self) -> np.ndarray | None:
+        """Of the weighted coefficients less the doubly robust ones, where both converged."""
+        robust = self.fits.get("doubly_robust")
+        return robust.difference_covariance if robust else None
+
+
+@dataclass(frozen=True)
+class StoredStep:
+    """How a run stores a step of the method."""
+
+    stage: str
+    label: str
+    """Its name in the progress, the timings and the list of what was reused."""
+    settings: Callable[[WindowTable, Config], Any] = lambda windows, config: None
+    """What it depends on beyond the table that it is given. Fit for JSON."""
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """An analysis that stores nothing, such as one replicate of a study."""
+
+    config: Config
+
+    def timed(self, label: str) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def keep(
+        self, step: StoredStep, windows: WindowTable, work: Callable[[], WindowTable]
+    ) -> WindowTable:
+        return work()
+
+
+@dataclass(frozen=True)
+class Run(Analysis):
+    """An analysis on Spark. Each step's table is stored, and taken over where it is still valid."""
+
+    workspace: Workspace
+    progress: Progress
+    reused: list[str] = field(default_factory=list)
+    earlier: Any = None
+    """For a refit, the stored run whose windows it takes."""
+
+    def timed(self, label: str) -> AbstractContextManager[None]:
+        return self.progress.stage(label)
+
+    def keep(
+        self, step: StoredStep, windows: WindowTable, work: Callable[[], WindowTable]
+    ) -> WindowTable:
+        def build(stage: Stage) -> dict[str, Any]:
+            done = work()
+            if done.rows is not windows.rows:
+                stage.save_blocks("windows", done.spark_rows)
+            return to_json({"forest": done.forest, "memory": done.memory})
+
+        with self.timed(step.label):
+            depends_on = windows.key and [windows.key, step.settings(windows, self.config)]
+            stage = self.workspace.stage(step.stage, depends_on, build)
+        # The memory is part of the windows, and is not listed as reused apart from them.
+        self.reused.extend([step.label] * (stage.reused and step.stage != "memory"))
+        return replace(
+            windows,
+            rows=stage.load_blocks("windows") if stage.has("windows") else windows.rows,
+            key=windows.key and stage.key,
+            forest=from_json(ForestRecord, stage.facts["forest"]),
+            memory=from_json(Memory, stage.facts["memory"]),
+        )
+
+
+Step = Callable[[WindowTable, Analysis], WindowTable]
+
+
+def resumable(stored: StoredStep) -> Callable[[Step], Step]:
+    """Have a run store what a step gives, and skip the step where it has done so already."""
+
+    def decorate(step: Step) -> Step:
+        @wraps(step)
+        def kept(windows: WindowTable, run: Analysis) -> WindowTable:
+            return run.keep(stored, windows, partial(step, windows, run))
+
+        return kept
+
+    return decorate

@@ -1,90 +1,108 @@
-"""The first stage of a run: from the input tables to the window table and what is known of it."""
+"""The first step of a run: from the input tables to the window table and what is known of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import pandas as pd
 from pyspark.sql import DataFrame
 
-from pairgee_spark.analysis.routes import Direct, ThroughSpark
+from pairgee_spark.analysis.cohort import CohortSource
+from pairgee_spark.analysis.state import Run, WindowTable
 from pairgee_spark.config import Config
 from pairgee_spark.config.analysis import Model
 from pairgee_spark.config.inputs import InputConfig
 from pairgee_spark.config.parsing import plain
 from pairgee_spark.errors import ConfigError, DataError
-from pairgee_spark.intake import Inputs, build_cohort
 from pairgee_spark.records.cohort import Cohort, Covariate
 from pairgee_spark.records.grid import Grid
-from pairgee_spark.records.notices import AttritionStep, attrition_steps
-from pairgee_spark.records.serial import to_json
+from pairgee_spark.records.notices import Notice, attrition_steps
+from pairgee_spark.records.serial import from_json, to_json
 from pairgee_spark.records.windows import WindowCounts, WindowSummary
-from pairgee_spark.stages import profile
-from pairgee_spark.stages.pseudo import with_cells
-from pairgee_spark.stages.windows import (
-    FLAGS,
-    TALLIES,
-    Rules,
-    history_columns,
-    partitions_for,
-    window_rows,
-)
+from pairgee_spark.spark.blocks import Blocks
+from pairgee_spark.spark.spark_blocks import SparkBlocks
+from pairgee_spark.stages.cells import Curves
+from pairgee_spark.stages.packing import in_subject_order, pack_windows
+from pairgee_spark.stages.profile import Profile, profile_of
+from pairgee_spark.stages.windows import Rules, history_columns, partitions_for, window_rows
 from pairgee_spark.stats import correlation
-from pairgee_spark.stats.formula import ParsedFormula
-from pairgee_spark.stats.predictors import Predictors
-from pairgee_spark.storage.workspace import Stage, Workspace
+from pairgee_spark.storage.workspace import Stage
 
-WINDOW_START = ("t", "window_start")
-"""Names for the window's start in a formula. A column of the user's takes precedence."""
+_MOSTLY_INSIDE = 0.8
 
 
-def predictors_of(layout: WindowSummary, config: Config) -> Predictors:
-    columns = predictor_columns(layout.stored, config)
-    return Predictors(columns, {c: layout.levels[c] for c in columns if c in layout.levels})
-
-
-def variable_columns(stored: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
-    """The table's column for each variable. One that is no covariate is the window's start."""
-    return {name: stored.get(name, "t") for name in names}
-
-
-def predictor_columns(stored: Mapping[str, str], config: Config) -> tuple[str, ...]:
-    """t, the formula's variables, `weights.covariates` and the history, in a fixed order."""
-    names = [*ParsedFormula(config.model.formula).variables, *config.weights.covariates]
-    own = sorted(set(variable_columns(stored, names).values()) - {"t"}, key=str.lower)
-    return ("t", *own, *history_columns(config.history))
-
-
-def lay_out(inputs: Inputs, config: Config, workspace: Workspace) -> Stage:
-    """The stage that holds the table "windows". Its facts are the fields of `WindowSummary`."""
-    names = wanted_covariates(inputs, config)
-    rules = rules_of(config)
+def expand_windows(source: CohortSource, run: Run) -> WindowTable:
+    """Read the cohort and lay out its windows, unless an earlier run has left them."""
+    config = run.config
 
     def build(stage: Stage) -> dict[str, Any]:
-        cohort = build_cohort(inputs, config, names, stage)
+        cohort = source.read(stage)
         grid, partitions = grid_of(cohort, config)
         check_correlation(config.model, cohort.death_count, grid.count)
-        strata = [c.column for c in cohort.covariates if c.name in config.model.strata]
-        rows = with_cells(window_rows(cohort, grid, rules, partitions), config.windows.tau, strata)
-        route = Direct if stage.direct else ThroughSpark
-        curves = route.save_layout(rows, config.windows.tau, partitions, stage)
-        return to_json(_describe(stage.load("windows"), curves, cohort, inputs, config, partitions))
+        rows = window_rows(cohort, grid, rules_of(config), partitions)
+        blocks = store_blocks(rows, cohort.subject_count, partitions, stage)
+        summary, profile = summarise(blocks, cohort.covariates, config)
+        summary = replace(summary, start_names=source.start_names, partitions=partitions)
+        return to_json(_with_account(summary, profile, cohort, config))
 
-    sources = {name: plain(getattr(config, name)) for name in InputConfig.__dataclass_fields__}
-    settings = [sources, names, plain(rules), plain(config.windows), config.model.strata]
-    settings.append(workspace.is_direct)
-    return workspace.stage("layout", inputs.fingerprint and [inputs.fingerprint, settings], build)
+    with run.timed("windows"):
+        inputs = source.inputs
+        tables = {name: plain(getattr(config, name)) for name in InputConfig.__dataclass_fields__}
+        settings = [tables, source.covariates, plain(rules_of(config)), plain(config.windows)]
+        depends_on = inputs.fingerprint and [inputs.fingerprint, settings, config.model.strata]
+        stage = run.workspace.stage("layout", depends_on, build)
+    run.reused.extend(["windows"] * stage.reused)
+    summary = from_json(WindowSummary, stage.facts)
+    check_correlation(config.model, summary.deaths, len(summary.windows))
+    return WindowTable(
+        stage.load_blocks("windows"),
+        summary,
+        inputs={"fingerprint": inputs.fingerprint, "tables": inputs.versions},
+        key=stage.key,
+        invalid=(stage, "invalid") if summary.details.get("invalid_rows") else None,
+    )
 
 
-def read_cohort(inputs: Inputs, config: Config, workspace: Workspace) -> Cohort:
-    """The cohort alone, for work that does not store its windows."""
-    built = []
+def store_blocks(rows: DataFrame, subjects: int, partitions: int, stage: Stage) -> SparkBlocks:
+    """Store `rows` as the stage's blocks of whole subjects.
 
-    def build(stage: Stage) -> dict[str, Any]:
-        built.append(build_cohort(inputs, config, wanted_covariates(inputs, config), stage))
-        return {}
+    Our tables come subject by subject, so this needs no shuffle. No platform promises that order,
+    though: if there are more runs of one subject than subjects, the rows are sorted first.
+    """
+    blocks = stage.save_blocks("windows", pack_windows(rows, partitions))
+    if blocks.count_runs() <= subjects:
+        return blocks
+    rows = in_subject_order(rows, partitions)
+    return stage.save_blocks("windows", pack_windows(rows, partitions))
 
-    workspace.stage("cohort", None, build)
-    return built[0]
+
+def summarise(
+    rows: Blocks, covariates: Sequence[Covariate], config: Config
+) -> tuple[WindowSummary, Profile]:
+    """All that the windows themselves tell. What the reading of the input found is left empty."""
+    strata = [c.column for c in covariates if c.name in config.model.strata]
+    profile = profile_of(rows, Curves(config.windows.tau, strata), covariates)
+    curves, totals = profile.curves, profile.totals
+    counts = curves.groupby("t")[["rows", "at_risk", "events", "short"]].sum().astype(int)
+    summary = WindowSummary(
+        covariates=list(covariates),
+        start_names=[],
+        history=history_columns(config.history),
+        has_earlier_history=_has_earlier_history(config),
+        levels=profile.levels,
+        windows=[WindowCounts(**row) for row in counts.reset_index().to_dict("records")],
+        subjects=totals["subjects"],
+        deaths=totals["died"],
+        events=totals["events"] + totals["fatal"] * (config.model.death == "event"),
+        captured_events=totals["_captured"],
+        just_left=totals["_just_left"],
+        early_rows=int(curves["early"].sum()),
+        longest_curve=int(curves["early"].max()),
+        partitions=1,
+        attrition=[],
+        warnings=[],
+        details={},
+    )
+    return summary, profile
 
 
 def grid_of(cohort: Cohort, config: Config) -> tuple[Grid, int]:
@@ -96,16 +114,6 @@ def grid_of(cohort: Cohort, config: Config) -> tuple[Grid, int]:
 def rules_of(config: Config) -> Rules:
     model = config.model
     return Rules(config.history, model.outcome, model.death, config.merge_gap, config.washout)
-
-
-def wanted_covariates(inputs: Inputs, config: Config) -> list[str]:
-    formula = ParsedFormula(config.model.formula)
-    names = dict.fromkeys([*formula.variables, *config.weights.covariates, *config.model.strata])
-    return [name for name in names if name not in _start_names(inputs)]
-
-
-def _start_names(inputs: Inputs) -> list[str]:
-    return [name for name in WINDOW_START if not inputs.has_covariate(name)]
 
 
 def check_correlation(model: Model, deaths: int, windows: int) -> None:
@@ -124,48 +132,63 @@ def check_correlation(model: Model, deaths: int, windows: int) -> None:
         )
 
 
-def describe_covariates(rows: DataFrame, covariates: Sequence[Covariate]) -> dict[str, Any]:
-    """The fields of `WindowSummary` that depend on which covariates the table has."""
-    return {
-        "covariates": list(covariates),
-        "levels": profile.find_levels(rows, covariates),
-    }
-
-
-def _describe(
-    rows: DataFrame,
-    curves: pd.DataFrame,
-    cohort: Cohort,
-    inputs: Inputs,
-    config: Config,
-    partitions: int,
+def _with_account(
+    summary: WindowSummary, profile: Profile, cohort: Cohort, config: Config
 ) -> WindowSummary:
-    totals = {name: int(curves[name].sum()) for name in ("early", *FLAGS, *TALLIES)}
-    if cohort.episode_count and not totals["_matched"]:
+    """Add the attrition and the warnings, and refuse windows that leave nothing to fit."""
+    totals = profile.totals
+    if cohort.episode_count and not totals["matched"]:
         raise DataError(
             f"episodes: none of the {cohort.episode_count:,} episodes matches a subject of the "
             "cohort. Check that the two 'id' columns hold the same kind of id, spelled the same "
             "way (007 is not 7), and that subjects.where leaves the subjects you mean."
         )
-    windows = curves.groupby("t")[["rows", "at_risk", "events", "short"]].sum().astype(int)
-    return WindowSummary(
-        **describe_covariates(rows, cohort.covariates),
-        start_names=_start_names(inputs),
-        history=history_columns(config.history),
-        has_earlier_history=_has_earlier_history(config),
-        windows=[WindowCounts(**row) for row in windows.reset_index().to_dict("records")],
-        subjects=cohort.subject_count,
-        deaths=cohort.death_count,
-        events=totals["_events"],
-        captured_events=totals["_captured"],
-        just_left=totals["_just_left"],
-        early_rows=totals["early"],
-        longest_curve=int(curves["early"].max()),
-        partitions=partitions,
-        attrition=cohort.attrition + _episode_attrition(cohort.episode_count, totals),
-        warnings=cohort.warnings,
-        details=cohort.details,
+    remaining = {
+        "subject not in the cohort": totals["matched"],
+        "starts after follow-up or death": totals["timely"],
+        "merged into another episode": totals["merged"],
+    }
+    attrition = cohort.attrition + attrition_steps("episodes", cohort.episode_count, remaining)
+    tables = list(dict.fromkeys(step.table for step in attrition))
+    attrition.sort(key=lambda step: tables.index(step.table))
+    warnings = [*cohort.warnings]
+    _refuse_nothing_to_fit(summary, config)
+    warnings += _mostly_inside(summary, config)
+    return replace(summary, attrition=attrition, warnings=warnings, details=cohort.details)
+
+
+def _refuse_nothing_to_fit(summary: WindowSummary, config: Config) -> None:
+    recovery = config.model.outcome == "recovery"
+    if not any(window.at_risk for window in summary.windows):
+        cause = (
+            "no subject is inside an episode at any window's start, so nobody can recover. Check "
+            "the episodes' start and end, or lower windows.every"
+            if recovery
+            else "every subject is inside an episode at every window's start. Check the episodes' "
+            "start and end: an empty end means that the episode never ends, and rows that cover "
+            "all of follow-up belong under `states`"
+        )
+        raise DataError(f"episodes: nobody is at risk in any window, because {cause}.")
+    if not any(window.events for window in summary.windows):
+        raise DataError(
+            f"episodes: no window holds {'a recovery' if recovery else 'an onset'}, so there is "
+            f"nothing to fit. {summary.events:,} fall within follow-up. Check that the episodes "
+            "and the subjects give their times in the same unit and from the same origin, and "
+            "that windows.tau, windows.until and windows.unit are as you mean them."
+        )
+
+
+def _mostly_inside(summary: WindowSummary, config: Config) -> list[Notice]:
+    at_risk = sum(window.at_risk for window in summary.windows) / summary.rows
+    inside = at_risk if config.model.outcome == "recovery" else 1 - at_risk
+    if inside <= _MOSTLY_INSIDE or config.episodes is None:
+        return []
+    message = (
+        "episodes: they cover nearly all of follow-up, since subjects are inside one at more than "
+        f"{_MOSTLY_INSIDE:.0%} of the window starts. If the rows are spells at risk, or one row "
+        "for each state, the two states are swapped or merged: describe the table under `states`."
     )
+    return [Notice("suspect_shape", message)]
 
 
 def _has_earlier_history(config: Config) -> bool:
@@ -174,12 +197,3 @@ def _has_earlier_history(config: Config) -> bool:
     if config.omop:
         return bool(config.omop.cohort or config.omop.index)
     return config.subjects is not None and config.subjects.history_start is not None
-
-
-def _episode_attrition(valid: int, totals: Mapping[str, int]) -> list[AttritionStep]:
-    remaining = {
-        "subject not in the cohort": totals["_matched"],
-        "starts after follow-up or death": totals["_timely"],
-        "merged into another episode": totals["_merged"],
-    }
-    return attrition_steps("episodes", valid, remaining)

@@ -1,84 +1,53 @@
 """`pairgee check`: validate the configuration and the data, show what was found, fit nothing."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
+from pyspark.sql import SparkSession
 
-from pairgee_spark.analysis.fitting import design_of
-from pairgee_spark.analysis.starting import needs_delta_session
-from pairgee_spark.analysis.windows import lay_out, wanted_covariates
+from pairgee_spark.analysis import check as checking
 from pairgee_spark.config import Config
-from pairgee_spark.intake import Inputs, build_cohort, open_inputs
-from pairgee_spark.records import ticks
 from pairgee_spark.records.notices import AttritionStep, Notice
-from pairgee_spark.records.serial import from_json, to_json
-from pairgee_spark.records.windows import WindowSummary
+from pairgee_spark.records.serial import to_json
 from pairgee_spark.report.text import attrition_text, text_table, warning_text
-from pairgee_spark.spark.session import get_session
-from pairgee_spark.stages.episodes import merged_episodes
-from pairgee_spark.stages.windows import only_windows
-from pairgee_spark.storage.workspace import Stage, Workspace
 
-_QUANTILES = {"min": 0.0, "q1": 0.25, "median": 0.5, "q3": 0.75, "max": 1.0}
 _WINDOWS_SHOWN = 24
+_EPISODES_SHOWN = 4
+_LINE = 40
 
 
-def check(config: Config, spark: SparkSession | None = None) -> dict[str, Any]:
-    """Aggregates that describe the input and its windows, fit for JSON.
-
-    Raises a PairGeeError with every problem found. A later run reuses the windows.
-    """
-    spark = get_session(spark, delta=needs_delta_session(config))
-    with Workspace(spark, config.output) as workspace:
-        inputs = dataclasses.replace(open_inputs(spark, config), thorough=True)
-        stage = lay_out(inputs, config, workspace)
-        layout = from_json(WindowSummary, stage.facts)
-        design_of(only_windows(stage.load("windows")), layout, config)
-        measure = partial(_lengths, inputs, config, layout.partitions)
-        lengths = workspace.stage("lengths", inputs.fingerprint and [stage.key], measure).facts
-    return {
-        "counts": {
-            "subjects": layout.subjects,
-            "deaths": layout.deaths,
-            "events": layout.events,
-            "windows": layout.rows,
-            "at_risk_windows": sum(window.at_risk for window in layout.windows),
-        },
-        "unit": config.windows.unit,
-        "tau": config.windows.tau,
-        **lengths,
-        "windows": to_json(layout.windows),
-        "covariates": [
-            {key: getattr(covariate, key) for key in ("name", "categorical", "time_varying")}
-            | {"levels": len(layout.levels.get(covariate.column, ())) or None}
-            for covariate in layout.covariates
-        ],
-        "attrition": to_json(layout.attrition),
-        "inputs": inputs.versions,
-        "details": layout.details,
-        "warnings": to_json(layout.warnings),
+def check(config: Config, spark: SparkSession) -> dict[str, Any]:
+    """What `--json` prints. Raises a PairGeeError with every problem found."""
+    found = checking.check(config, spark)
+    summary = found.summary
+    counts = {
+        "subjects": summary.subjects,
+        "deaths": summary.deaths,
+        "events": summary.events,
+        "windows": summary.rows,
+        "at_risk_windows": sum(window.at_risk for window in summary.windows),
     }
-
-
-def _lengths(inputs: Inputs, config: Config, partitions: int, stage: Stage) -> dict[str, Any]:
-    """Follow-up, and the merged episodes that ended before it did, washout included."""
-    cohort = build_cohort(inputs, config, wanted_covariates(inputs, config), stage)
-    episodes = merged_episodes(cohort, config.merge_gap, config.washout, partitions)
-    return {
-        "follow_up": _spread(cohort.subjects, F.col("follow_up") / ticks.PER_UNIT),
-        "episode_length": _spread(episodes, F.col("end") - F.col("start")),
-    }
-
-
-def _spread(frame: DataFrame, units: Column) -> dict[str, float | None]:
-    quantiles = F.percentile_approx(units, list(_QUANTILES.values()))
-    count, mean, found = frame.agg(F.count(units), F.avg(units), quantiles).collect()[0]
-    values = found or [None] * len(_QUANTILES)
-    return {"count": count, "mean": mean, **dict(zip(_QUANTILES, values, strict=True))}
+    covariates = [
+        {key: getattr(covariate, key) for key in ("name", "categorical", "time_varying")}
+        | {"levels": len(summary.levels.get(covariate.column, ())) or None}
+        for covariate in summary.covariates
+    ]
+    return to_json(
+        {
+            "counts": counts,
+            "unit": config.windows.unit,
+            "tau": config.windows.tau,
+            "follow_up": found.follow_up,
+            "episode_length": found.episode_length,
+            "timelines": found.timelines,
+            "windows": summary.windows,
+            "covariates": covariates,
+            "attrition": summary.attrition,
+            "inputs": found.inputs,
+            "details": summary.details,
+            "warnings": summary.warnings,
+        }
+    )
 
 
 def render(found: Mapping[str, Any]) -> str:
@@ -89,6 +58,7 @@ def render(found: Mapping[str, Any]) -> str:
         f"deaths; {counts['windows']:,} windows, {counts['at_risk_windows']:,} at risk",
         attrition_text([AttritionStep(**step) for step in found["attrition"]]),
         _lengths_table(found),
+        _timelines(found["timelines"], found["unit"]),
         _covariates_table(found["covariates"]),
         _concepts_table(found["details"].get("visit_concepts", ())),
         _windows_table(found),
@@ -99,7 +69,7 @@ def render(found: Mapping[str, Any]) -> str:
 
 
 def _lengths_table(found: Mapping[str, Any]) -> str:
-    keys = ["mean", *_QUANTILES]
+    keys = ["mean", "min", "q1", "median", "q3", "max"]
     rows = [
         [label, f"{spread['count']:,}"]
         + ["" if spread[key] is None else f"{spread[key]:.5g}" for key in keys]
@@ -109,6 +79,27 @@ def _lengths_table(found: Mapping[str, Any]) -> str:
         )
     ]
     return text_table([f"Length in {found['unit']}", "count", *keys], rows)
+
+
+def _timelines(timelines: Sequence[Mapping[str, Any]], unit: str) -> str:
+    """A line of characters for each subject, and the same in words."""
+    step = max(line["follow_up"] for line in timelines) / _LINE
+    rows = []
+    for line in timelines:
+        follow_up, episodes = line["follow_up"], line["episodes"]
+        marks = ["-"] * max(round(follow_up / step), 1)
+        for start, end in episodes:
+            first = min(int(max(start, 0) / step), len(marks) - 1)
+            last = len(marks) if end is None else min(max(round(end / step), first + 1), len(marks))
+            marks[first:last] = "#" * (last - first)
+        spans = [f"{a:.5g} " + ("onwards" if b is None else f"to {b:.5g}") for a, b in episodes]
+        if len(spans) > _EPISODES_SHOWN:
+            spans[_EPISODES_SHOWN - 1 :] = ["and more"]
+        story = f"in an episode {', '.join(spans)}" if spans else "no episode"
+        ending = f"{'died at' if line['died'] else 'followed to'} {follow_up:.5g}"
+        rows.append(["".join(marks) + "|+"[line["died"]], f"{story}; {ending}"])
+    legend = "- outside, # inside an episode, + death"
+    return text_table([f"A few subjects, in {unit} from time zero", legend], rows, labels=2)
 
 
 def _covariates_table(covariates: Sequence[Mapping[str, Any]]) -> str:

@@ -28,7 +28,7 @@ def register(commands: Any) -> None:
             action="append",
             default=[],
             metavar="OPTION=VALUE",
-            help="an option of the scenario, such as censored=false, frailty=both or sites=30",
+            help="an option of the scenario, such as censored=false, rho=0.6 or sites=30",
         )
     simulate.add_argument("--format", choices=["parquet", "csv"], default="parquet")
     simulate.set_defaults(handler=_writing(_simulate))
@@ -89,11 +89,11 @@ def _study(args: argparse.Namespace, scenario: "Scenario", out: str) -> None:
     for name, content in outputs.items():
         files.write_bytes(files.join(out, name), content)
     digits = {"bias": 4, "relative_bias": 3, "coverage": 3, "mean_se": 4, "empirical_sd": 4}
-    digits["se_ratio"] = 2
+    digits |= {"se_ratio": 2} | ({"noise_free_bias": 4} if "noise_free_bias" in table else {})
     rows = [
-        [row["setting"], row["term"]]
+        [row["setting"], row["fit"], row["term"]]
         + [f"{row[name]:.{d}f} ({row[name + '_mc']:.{d}f})" for name, d in digits.items()]
         for row in table.to_dict("records")
     ]
-    print(text_table(["setting", "term", *digits], rows, labels=2))
+    print(text_table(["setting", "fit", "term", *digits], rows, labels=3))
     print(f"\nMonte Carlo errors are in brackets. {', '.join(outputs)} are in {out}.")

@@ -14,6 +14,8 @@ SCENARIOS = {
     "paper": "paper",
     "independent": "paper",
     "frailty": "frailty",
+    "drift": "changing",
+    "readmission": "changing",
     "ehr": "ehr",
     "caregivers": "caregivers",
 }

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pairgee_spark.config.parsing import bounded
-from pairgee_spark.simulation.process import Random, Scenario, Tables, alternate
+from pairgee_spark.simulation.process import Random, Scenario, Tables, alternate, piecewise_onset
 
 _TAU, _YEAR, _QUARTER = 30, 360, 90
 _QUARTERS = 2 * _YEAR // _QUARTER
@@ -125,11 +125,7 @@ class Ehr(Scenario):
         edges = np.arange(_QUARTERS) * _QUARTER - _YEAR
 
         def next_onset(who: np.ndarray, now: np.ndarray) -> np.ndarray:
-            begins = np.maximum(edges, now[:, None])
-            exposure = np.maximum(edges + _QUARTER - begins, 0) * hazard[who]
-            left = random.exponential(size=(len(who), 1)) - exposure.cumsum(axis=1) + exposure
-            onset = np.where(left < exposure, begins + left / hazard[who], np.inf)
-            return self._observed(np.where(left >= 0, onset, np.inf).min(axis=1))
+            return self._observed(piecewise_onset(random, hazard[who], edges, _QUARTER, now))
 
         def length(who: np.ndarray) -> np.ndarray:
             return self._observed(random.exponential(3 + 3 * np.sqrt(frailty[who])))

@@ -15,6 +15,7 @@ from pairgee_spark.simulation.process import (
     Trial,
     alternate,
     exponential_episodes,
+    exponential_mean,
 )
 
 _RATE = np.array([1 / 2, 1 / 3])
@@ -116,12 +117,15 @@ _COEFFICIENTS = {"Intercept": 0.5, "z1": 0.25, "z2": -0.4, "z1:I(z3 >= 0)": 0.3}
 class Independent(Trial):
     title: ClassVar[str] = "The supplement's design: independent exponential spells"
     formula: ClassVar[str] = "z1 + z2 + z1:I(z3 >= 0)"
-    covariates: ClassVar[tuple[str, ...]] = ("z1", "z2", "z3", *(f"x{k}" for k in range(1, 7)))
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return ("z1", "z2", "z3", *(f"x{k}" for k in range(1, 7)))
 
     def generate(self, random: Random, ids: np.ndarray) -> Tables:
         n = len(ids)
         rates = np.linspace(5 / 8, 1 / 6, 2_001)
-        means = -np.expm1(-rates) / rates
+        means = exponential_mean(rates)
         kept = np.empty((0, 4))
         while len(kept) < n:  # covariates whose hazard falls outside the range are discarded
             z1 = random.beta(5, 1, 8 * n)

@@ -12,6 +12,8 @@ from pairgee_spark.config.parsing import Section
 Tables = dict[str, pd.DataFrame]
 Random = np.random.Generator
 MONTHS = 12.0
+TRUE_MEAN = "true_mean"
+"""The covariate that holds each row's true restricted mean, in a scenario that knows it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +23,8 @@ class Scenario(Section):
     title: ClassVar[str]
     varies_history: ClassVar[bool] = False
     """Whether a study can compare amounts of history before time zero."""
+    knows_rows: ClassVar[bool] = False
+    """Whether its tables offer `TRUE_MEAN`, so that a study can take the outcome's noise out."""
 
     def schemas(self) -> dict[str, str]:
         """Each table's columns, in Spark's DDL. Every table has `id`."""
@@ -40,12 +44,16 @@ class Scenario(Section):
 
 @dataclass(frozen=True, kw_only=True)
 class Trial(Scenario):
-    """Twelve windows of length 1, twelve units of history, and everyone at risk at time zero."""
+    """Twelve windows of length 1 and twelve units of history."""
 
     varies_history: ClassVar[bool] = True
     formula: ClassVar[str]
-    covariates: ClassVar[tuple[str, ...]] = ("z",)
     censored: bool = True
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The numeric columns of the subjects."""
+        return ("z",)
 
     def schemas(self) -> dict[str, str]:
         covariates = ", ".join(f"{name} double" for name in self.covariates)
@@ -78,6 +86,26 @@ class Trial(Scenario):
         return {"subjects": pd.DataFrame(subjects), "episodes": rows.assign(id=ids[rows["id"]])}
 
 
+def lognormal_mean(function: Callable[[np.ndarray], np.ndarray], spread: float) -> float:
+    """The mean of a function of a lognormal factor with mean 1, whose log has this SD."""
+    normal, weights = np.polynomial.hermite_e.hermegauss(60)
+    return float(np.average(function(lognormal(normal, spread)), weights=weights))
+
+
+def lognormal(normal: np.ndarray, spread: float) -> np.ndarray:
+    return np.exp(spread * normal - spread**2 / 2)
+
+
+def exponential_mean(rate: np.ndarray) -> np.ndarray:
+    """The mean of an exponential time, restricted to 1."""
+    return -np.expm1(-rate) / rate
+
+
+def two_groups(untreated: float, treated: float, method: str) -> dict[str, Any]:
+    """The truth of the formula `z`, from each group's mean."""
+    return {"coefficients": {"Intercept": untreated, "z": treated - untreated}, "method": method}
+
+
 def alternate(
     first_onset: np.ndarray,
     until: float,
@@ -97,6 +125,16 @@ def alternate(
         start = next_onset(who, stop)
     columns = map(np.concatenate, zip(*rounds, strict=True))
     return pd.DataFrame(dict(zip(("id", "start", "stop"), columns, strict=True)))
+
+
+def piecewise_onset(
+    random: Random, hazard: np.ndarray, edges: np.ndarray, width: float, now: np.ndarray
+) -> np.ndarray:
+    """Each subject's next onset, under a (subjects, pieces) hazard from each of `edges` on."""
+    begins = np.maximum(edges, now[:, None])
+    exposure = np.maximum(edges + width - begins, 0) * hazard
+    left = random.exponential(size=(len(now), 1)) - exposure.cumsum(axis=1) + exposure
+    return np.where((left >= 0) & (left < exposure), begins + left / hazard, np.inf).min(axis=1)
 
 
 def exponential_episodes(

@@ -12,18 +12,20 @@ def by_setting(replicates: pd.DataFrame, kind: str) -> pd.DataFrame:
     """Rows of one kind with their `error`. The unweighted fit becomes a setting of its own."""
     rows = replicates[replicates["kind"] == kind]
     unweighted = rows[(rows["fit"] == "unweighted") & (rows["setting"] == rows["setting"].iloc[0])]
-    rows = pd.concat([rows[rows["fit"] == "weighted"], unweighted.assign(setting="unweighted")])
+    rows = pd.concat([rows[rows["fit"] != "unweighted"], unweighted.assign(setting="unweighted")])
     return rows.assign(error=rows["estimate"] - rows["truth"])
 
 
 def score(replicates: pd.DataFrame) -> pd.DataFrame:
     """Bias (estimate less truth), coverage and spread, each with its Monte Carlo error `_mc`.
 
+    Where each row's truth is known, `noise_free_bias` is the bias with the true mean in place of
+    every pseudo-observation. It varies far less, so a few replicates measure it.
     The Monte Carlo errors follow Morris, White and Crowther (2019), Statistics in Medicine 38.
     """
     rows = by_setting(replicates, "coefficient").rename(columns={"name": "term"})
     rows["covered"] = rows["error"].abs() <= special.ndtri(0.975) * rows["std_error"]
-    table = rows.groupby(["setting", "term"], sort=False).agg(
+    table = rows.groupby(["setting", "fit", "term"], sort=False).agg(
         replicates=("error", "size"),
         truth=("truth", "first"),
         bias=("error", "mean"),
@@ -45,15 +47,25 @@ def score(replicates: pd.DataFrame) -> pd.DataFrame:
     )
     measures = ("bias", "relative_bias", "coverage", "mean_se", "empirical_sd", "se_ratio")
     columns = [name + suffix for name in measures for suffix in ("", "_mc")]
-    return table[["replicates", "truth", *columns]].reset_index()
+    table = table[["replicates", "truth", *columns]]
+    exact = (
+        by_setting(replicates, "noise_free") if "noise_free" in set(replicates["kind"]) else None
+    )
+    if exact is not None:
+        errors = exact.rename(columns={"name": "term"}).groupby(table.index.names)["error"]
+        table = table.assign(noise_free_bias=errors.mean(), noise_free_bias_mc=errors.sem())
+    return table.reset_index()
 
 
 def draw_estimates(replicates: pd.DataFrame) -> bytes:
     """For each coefficient, the distribution of its estimates under each setting."""
-    terms = list(by_setting(replicates, "coefficient").groupby("name", sort=False))
+    rows = by_setting(replicates, "coefficient")
+    rows["setting"] += np.where(rows["fit"] == "doubly_robust", ", doubly robust", "")
+    terms = list(rows.groupby("name", sort=False))
+    height = max(4, 1 + 0.28 * rows["setting"].nunique())
     across = min(len(terms), 4)
     down = -(-len(terms) // across)
-    figure = Figure(figsize=(1.5 + 2.6 * across, 4 * down), layout="constrained")
+    figure = Figure(figsize=(1.5 + 2.6 * across, height * down), layout="constrained")
     panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
     for axes, (term, rows) in zip(panels, terms, strict=False):
         settings = dict(list(rows.groupby("setting", sort=False)["estimate"]))
@@ -74,6 +86,7 @@ def draw_estimates(replicates: pd.DataFrame) -> bytes:
 
 def draw_bias_by_window(replicates: pd.DataFrame) -> bytes:
     rows = by_setting(replicates, "window").astype({"name": float})
+    rows = rows[rows["fit"] != "doubly_robust"]
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     axes = figure.subplots()
     for setting, own in rows.groupby("setting", sort=False):
@@ -83,7 +96,7 @@ def draw_bias_by_window(replicates: pd.DataFrame) -> bytes:
             own.groupby("name")["error"].mean(), dashes, marker=".", label=setting, color=color
         )
     axes.axhline(0, color="grey", linewidth=0.8)
-    axes.set(xlabel="Window start", ylabel="Mean estimate less truth")
+    axes.set(xlabel="Window start", ylabel="Weighted mean less truth")
     figure.legend(loc="outside right upper", frameon=False)
     return _png(figure)
 

@@ -10,30 +10,28 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
+from pairgee_spark.analysis.cohort import CohortSource
 from pairgee_spark.analysis.progress import Progress
-from pairgee_spark.analysis.windows import (
-    grid_of,
-    predictor_columns,
-    read_cohort,
-    rules_of,
-    variable_columns,
-)
+from pairgee_spark.analysis.windows import grid_of, rules_of
 from pairgee_spark.config import Config, load_config
 from pairgee_spark.config.output import Output
 from pairgee_spark.config.parsing import plain
 from pairgee_spark.errors import ConfigError, PairGeeError, suggestion
-from pairgee_spark.intake import open_inputs
 from pairgee_spark.locations import files
 from pairgee_spark.records.cohort import Cohort
 from pairgee_spark.simulation.generate import generate_table, with_sources
-from pairgee_spark.simulation.process import Scenario
-from pairgee_spark.simulation.replicate import SCHEMA, analyse_replicate
-from pairgee_spark.stages.windows import only_windows, window_rows, with_subject_hash
-from pairgee_spark.stats.formula import ParsedFormula
+from pairgee_spark.simulation.process import TRUE_MEAN, Scenario
+from pairgee_spark.simulation.replicate import analyse_replicate
+from pairgee_spark.spark.batches import from_bytes, to_bytes
+from pairgee_spark.spark.blocks import Key, LocalBlocks
+from pairgee_spark.stages.packing import in_subject_order, pack_windows
+from pairgee_spark.stages.windows import subject_hash, window_rows
 from pairgee_spark.storage.workspace import Stage, Workspace, code_digest
 
 _PAPER, _HALF = "history.covariates=paper", "subjects.history_start=half_history"
@@ -42,6 +40,7 @@ SETTINGS = {
     "rates": (),
     "rates_half": (_HALF,),
     "rates_none": (_NO_HISTORY,),
+    "rates_whole": ("history.memory=whole",),
     "H_f": (_PAPER,),
     "H_p1": (_PAPER, "history.max_episodes=2"),
     "H_p2": (_PAPER, "history.max_episodes=1"),
@@ -55,6 +54,7 @@ _WITHOUT_STEP = {"rates_no_step": ("history.step=0",)}
 MAX_SUBJECTS = 200_000
 """A replicate must fit in one task."""
 _SUBJECTS_PER_BATCH = 100_000
+_TASKS = 6
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Study:
 
 
 def run_study(spark: SparkSession, study: Study, out: str) -> pd.DataFrame:
-    """Every replicate's rows of `SCHEMA`, with `setting` and `seed`."""
+    """Every replicate's rows of `analyse_replicate`, with `setting` and `seed`."""
     if study.subjects > MAX_SUBJECTS:
         raise ConfigError(
             f"--subjects: a replicate is fitted in one task, so it can have at most "
@@ -128,6 +128,7 @@ def _run_batch(
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     if not settings:
         return
+    also = (TRUE_MEAN,) * study.scenario.knows_rows
     label = f"replicates {seeds[0] - study.seed + 1}-{seeds[-1] - study.seed + 1}"
     progress, truth = Progress(spark), study.scenario.truth()["coefficients"]
     scratch = files.join(out, f"scratch-{seeds[0]}")
@@ -150,7 +151,7 @@ def _run_batch(
             with progress.stage(f"{label} of {study.replicates}, {setting}"):
                 key = config.subjects and config.subjects.history_start
                 if key not in cohorts:
-                    cohorts[key] = read_cohort(open_inputs(spark, config), config, workspace)
+                    cohorts[key] = CohortSource(config, workspace, also=also).read()
                 table = _fit_replicates(cohorts[key], config, truth)
             yield setting, table
     files.remove(scratch)
@@ -158,29 +159,27 @@ def _run_batch(
 
 def _fit_replicates(cohort: Cohort, config: Config, truth: dict[str, float]) -> pd.DataFrame:
     grid, partitions = grid_of(cohort, config)
-    rows = only_windows(window_rows(cohort, grid, rules_of(config), partitions))
-    stored = {covariate.name: covariate.column for covariate in cohort.covariates}
-    columns = variable_columns(stored, ParsedFormula(config.model.formula).variables)
-    predictors = predictor_columns(stored, config)
+    rows = window_rows(cohort, grid, rules_of(config), partitions)
     own_id, seed = (F.substring_index("subject_id", ":", side) for side in (1, -1))
-    rows = with_subject_hash(rows.withColumns({"seed": seed.cast("long"), "subject_id": own_id}))
-    rows = rows.select("seed", "_subject", "at_risk", "time", "event", *predictors)
+    rows = rows.withColumns({"_subject": subject_hash(own_id), "_seed": seed.cast("long")})
+    blocks = pack_windows(in_subject_order(rows, partitions), partitions)
     settings = load_config(plain(config))  # without the DataFrames, which cannot go to executors
+    covariates = cohort.covariates
 
-    def fit(key, windows):  # type: ignore[no-untyped-def]  # Spark would act on annotations
+    def fit(key: Key, pieces: list[bytes]) -> pd.DataFrame:
+        windows = LocalBlocks([pa.concat_tables(map(from_bytes, pieces)).combine_chunks()])
         try:
-            table = analyse_replicate(windows, settings, columns, predictors, truth)
+            return analyse_replicate(windows, covariates, settings, truth).assign(seed=key[0])
         except PairGeeError as error:
-            table = pd.DataFrame(columns=SCHEMA.replace(",", "").split()[::2], index=[0])
-            table = table.assign(kind="error", name=str(error))
-        return table.assign(seed=key[0])
+            raise ConfigError(
+                f"The replicate with seed {key[0]} cannot be fitted, so raise --subjects. {error}"
+            ) from None
 
-    fits = rows.repartition(16, "seed").groupBy("seed").applyInPandas(fit, f"seed long, {SCHEMA}")
-    table = pd.DataFrame(fits.collect(), columns=fits.columns).sort_values("seed", kind="stable")
-    failed = table[table["kind"] == "error"]
-    if len(failed):
-        raise ConfigError(
-            f"The replicate with seed {failed['seed'].iloc[0]} cannot be fitted, so raise "
-            f"--subjects. {failed['name'].iloc[0]}"
-        )
-    return table
+    tables = blocks.gather(blocks.columns, _by_seed, fit, _TASKS)
+    return pd.concat([tables[key] for key in sorted(tables)], ignore_index=True)
+
+
+def _by_seed(block: pa.Table) -> list[tuple[Key, bytes]]:
+    seeds = block["_seed"].to_numpy()
+    rows = block.drop_columns(["subject_id", "_seed"])
+    return [((seed,), to_bytes(rows.filter(seeds == seed))) for seed in np.unique(seeds).tolist()]

@@ -5,15 +5,9 @@ from pyspark.sql import functions as F
 
 from pairgee_spark.records.cohort import Cohort, Covariate, Series
 from pairgee_spark.records.grid import Grid
-from pairgee_spark.records.ticks import NEVER, to_ticks
+from pairgee_spark.records.ticks import NEVER, slack, to_ticks
 from pairgee_spark.stages.episodes import by_subject
-
-
-def starts_before(time: Column, grid: Grid) -> Column:
-    """How many of the grid's starts lie strictly before a time in ticks."""
-    rounded_up = F.greatest(time, F.lit(0)) + (grid.every - 1)
-    count = F.call_function("div", rounded_up, F.lit(grid.every))
-    return F.least(count, F.lit(grid.count)).cast("int")
+from pairgee_spark.stages.grid import starts_before
 
 
 def with_covariates(
@@ -56,7 +50,7 @@ def _values_by_window(
     superseded = F.lead("time", 1, NEVER).over(Window.partitionBy("subject_id").orderBy("time"))
     expires = F.lit(NEVER)
     if series.max_age is not None:
-        expires = F.col("time") + (to_ticks(series.max_age) + 1)
+        expires = F.col("time") + (to_ticks(series.max_age) + slack(series.max_age) + 1)
     stretches = measured.select(
         "subject_id",
         "v",

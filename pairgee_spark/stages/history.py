@@ -15,14 +15,22 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from pairgee_spark.config.analysis import History
-from pairgee_spark.records.ticks import PER_UNIT, to_ticks
+from pairgee_spark.records.ticks import PER_UNIT, slack, to_ticks
 from pairgee_spark.stages.episodes import all_rows, earlier_rows, in_order
+
+RATE = "history_event_rate"
+CLOCK, ONSET_COUNT, ONSET, ONSETS = "_clock", "_onset_count", "_onset", "_onsets"
+"""For a learnt memory: a row's time at risk and onsets since h, and that time at each onset."""
 
 
 class Recipe(NamedTuple):
     on_spells: list[dict[str, Column]]
     """Columns to add, step by step."""
     on_windows: dict[str, Column]
+    on_window_ends: dict[str, Column] | None = None
+    """For `on_windows` to use. They are worked out on the spell row whose `now` is t + τ."""
+    on_clock: dict[str, Column] | None = None
+    """`CLOCK` and `ONSET_COUNT` for a window row."""
 
 
 def with_history_start(onsets: DataFrame, history: History) -> DataFrame:
@@ -52,14 +60,20 @@ def with_history_start(onsets: DataFrame, history: History) -> DataFrame:
 def recipe(history: History) -> Recipe:
     """The spell rows must have `left`, `open`, `close`, `last_open`, `known` and `counted`."""
     if history.covariates == "rates":
-        return _rates(to_ticks(history.step))
+        return _rates(history.step, history.memory == "auto")
     if history.covariates == "none":
         return Recipe([], {})
     past = _past()
     return past if history.covariates == "paper" else _either_side(past)
 
 
-def _rates(step: int) -> Recipe:
+def onset_clock() -> Column:
+    """On a spell row of `rates`: the clock at the onset `left`, if a window will count it."""
+    counts = (F.col("left") >= F.col("counted")) & (F.col("left") < F.col("follow_up"))
+    return F.when(counts, F.col("exposure"))
+
+
+def _rates(step: float, with_clock: bool) -> Recipe:
     """With a `step`, an onset seen exactly at `now` counts as if it had come one step earlier.
 
     In a panel most of those who are away left at that very visit. Leaving their onset out hides
@@ -77,7 +91,8 @@ def _rates(step: int) -> Recipe:
     just_now = (F.col("left") == now) & (now >= F.col("counted"))
     onsets = F.col("onsets")
     if step:
-        exposure = F.greatest(exposure - just_now.cast("long") * step, F.lit(0))
+        rest = exposure - to_ticks(step)
+        exposure = F.when(~just_now, exposure).when(rest > slack(step), rest).otherwise(0)
     else:
         onsets -= just_now.cast("long")
     length = now - F.col("known")
@@ -85,9 +100,10 @@ def _rates(step: int) -> Recipe:
         [on_spells],
         {
             "history_share_at_risk": _ratio(exposure, length),
-            "history_event_rate": _ratio(onsets, exposure / PER_UNIT),
+            RATE: _ratio(onsets, exposure / PER_UNIT),
             "history_length": length / PER_UNIT,
         },
+        on_clock={CLOCK: exposure, ONSET_COUNT: onsets.cast("int")} if with_clock else None,
     )
 
 
@@ -118,7 +134,10 @@ def _past() -> Recipe:
 
 
 def _either_side(past: Recipe) -> Recipe:
-    """The same seven from the completed episodes that start after `now`, where there are more."""
+    """The same seven, mirrored, from the episodes that start after t + τ, where there are more.
+
+    The future skips the window itself, because an onset inside it is the outcome.
+    """
     spell_after = F.least("close", "follow_up") - F.col("open")
     own = {"spell_after": F.when(F.col("ended").isNotNull(), spell_after)}
 
@@ -141,10 +160,14 @@ def _either_side(past: Recipe) -> Recipe:
         F.col("next_ended") - F.col("now"),
         F.col("next_began") - F.col("now"),
     )
-    mirrored = future["history_count"] > past.on_windows["history_count"]
-    chosen = {n: F.when(mirrored, future[n]).otherwise(c) for n, c in past.on_windows.items()}
+    future = {f"_future_{name}": value for name, value in future.items()}
+    mirrored = F.coalesce("_future_history_count", F.lit(0.0)) > past.on_windows["history_count"]
+    chosen = {
+        name: F.when(mirrored, F.col(f"_future_{name}")).otherwise(value)
+        for name, value in past.on_windows.items()
+    }
     steps = [past.on_spells[0], own, {**past.on_spells[1], **ahead}]
-    return Recipe(steps, {**chosen, "history_from_future": mirrored.cast("double")})
+    return Recipe(steps, {**chosen, "history_from_future": mirrored.cast("double")}, future)
 
 
 def _seven(

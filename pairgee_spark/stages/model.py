@@ -1,41 +1,84 @@
-"""Solve the GEE from the executors' sums."""
+"""Solve the GEE: executors add up p × p sums, and only the driver solves."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from pairgee_spark.config.analysis import Model
-from pairgee_spark.stages.passes import WindowTable
+from pairgee_spark.spark.batches import to_pandas
+from pairgee_spark.spark.blocks import Blocks
 from pairgee_spark.stats import gee
 from pairgee_spark.stats.design import Design
-from pairgee_spark.stats.sums import Fold, Sums
+from pairgee_spark.stats.sums import Fold, Sums, add
+
+
+class SharedPass(NamedTuple):
+    """Other sums to take during the GEE's first pass, which spares them a pass of their own."""
+
+    columns: Sequence[str]
+    fold: Fold
+
+
+def scan(rows: Blocks, columns: Sequence[str], width: int, fold: Fold) -> Sums:
+    """Add up `fold` over pandas batches of whole subjects, which have `_subject` and `columns`.
+
+    `width` is the number of values that `fold` makes of each row.
+    """
+    return rows.reduce(["_subject", *columns], partial(_on_pandas, fold), add, width) or {}
 
 
 def solve_gee(
-    table: WindowTable,
-    fixed: Design,
+    rows: Blocks,
+    design: Design,
     grid: np.ndarray,
     model: Model,
     tau: float,
-    beside: tuple[list[str], Fold] | None = None,
-) -> tuple[dict[str, gee.Fit], Sums]:
-    """Both fits, and the sums of `beside`: columns and a fold that share the first pass."""
-    columns = ["t", "pseudo", "weight", *fixed.columns.values()]
-    width = max(len(fixed.names), len(grid) if model.correlation != "independence" else 0)
-    extra: list[Sums] = []
+    doubly_robust: bool,
+    shared: Sequence[SharedPass] = (),
+) -> tuple[dict[str, gee.Fit], list[Sums]]:
+    """Each fit by name, and the sums of each of the `shared` passes."""
+    columns = ["t", "pseudo", "weight", *["pseudo_augmented"] * doubly_robust]
+    columns += design.columns.values()
+    width = max(len(design.names), len(grid) if model.correlation != "independence" else 0)
+    first_pass: list[Sums] = []
 
-    def scan(fold: Fold) -> Sums:
-        if extra or beside is None:
-            return table.scan(columns, width, fold)
-        both = partial(_both, fold, beside[1])
-        sums = table.scan(columns + beside[0], max(width, len(beside[0])), both)
-        extra.append(sums.get("beside", {}))
-        return sums
+    def one_pass(fold: Fold) -> Sums:
+        if first_pass:
+            return scan(rows, columns, width, fold)
+        wanted = [*columns, *(name for other in shared for name in other.columns)]
+        folds = [fold, *(other.fold for other in shared)]
+        sums = scan(rows, wanted, max(width, len(wanted)), partial(_each, folds))
+        first_pass.extend(sums.get(str(i), {}) for i in range(len(folds)))
+        return first_pass[0]
 
-    fits = gee.solve(scan, fixed, grid, model, tau)
-    return fits, extra[0] if extra else {}
+    settings = gee.Settings(
+        tau, model.link, model.correlation, model.small_sample, model.max_iterations
+    )
+    return gee.solve(one_pass, design, grid, settings, doubly_robust), first_pass[1:]
 
 
-def _both(fold: Fold, beside: Fold, batch: pd.DataFrame) -> Sums:
-    return {**fold(batch), "beside": beside(batch)}
+def check_gee(rows: Blocks, design: Design, grid: np.ndarray, tau: float) -> None:
+    """Refuse what `solve_gee` would, in one pass and before there are weights."""
+
+    def unweighted(fold: Fold, batch: pd.DataFrame) -> Sums:
+        return fold(batch.assign(weight=batch["pseudo"].notna().astype(float)))
+
+    columns = ["t", "pseudo", *design.columns.values()]
+    gee.check_solvable(
+        lambda fold: scan(rows, columns, len(design.names), partial(unweighted, fold)),
+        design,
+        grid,
+        tau,
+    )
+
+
+def _on_pandas(fold: Fold, table: pa.Table) -> Sums:
+    return fold(to_pandas(table))
+
+
+def _each(folds: Sequence[Fold], batch: pd.DataFrame) -> Sums:
+    return {str(i): fold(batch) for i, fold in enumerate(folds)}

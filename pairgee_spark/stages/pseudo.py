@@ -1,127 +1,151 @@
 """Pseudo-observations: a grouped pandas UDF turns tables of counts into values.
 
-A value depends only on its curve (window and stratum) and its cell (time capped at τ, and status).
-With continuous times there are about as many cells as events, so a long count table is cut into
-blocks of time, and no UDF holds more than one block. `pseudo_join` and `pseudo_parts` are the two
-ways to count the cells and to bring the values back to their rows.
+Each block counts its rows by cell, and sends the counts to their curve. The curve's jackknife
+replies with a value for each cell. No row is joined, however many cells there are.
+
+With continuous times there are about as many cells as events. So a long curve is cut into spans
+of time, and no UDF holds more than one span.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import operator
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+import pyarrow as pa
 
-from pairgee_spark.records.ticks import PER_UNIT, to_ticks
+from pairgee_spark.spark.blocks import Blocks, Computed, Key
+from pairgee_spark.stages.cells import STATUSES, Curves, time_and_status
 from pairgee_spark.stats import jackknife
+from pairgee_spark.stats.sums import run_starts, stable_order
 
-CELLS_PER_BLOCK = 750_000
-KEYS = ("_curve", "_cell")
-BLOCK = ["_curve", "_block"]
-_MOST_BLOCKS = 1_024
-_SAMPLED_PER_BLOCK = 5_000
-_STATUSES = 3
-
-
-@dataclass(frozen=True)
-class Curves:
-    tau: float
-    longest: int
-    """A bound on the number of cells of any one curve."""
-    early: int
-    """How many at-risk rows end before τ, in all curves."""
-
-    @property
-    def last_cell(self) -> int:
-        """The cell of every row that outlasts τ."""
-        return _last_cell(self.tau)
+CELLS_PER_SPAN = 750_000
+_MOST_SPANS = 1_024
+_SAMPLED_CELLS = 500_000
+_BYTES_PER_CELL = 16
+"""A message holds a cell and its number of rows, each in 64 bits."""
 
 
-class Packing(NamedTuple):
-    """How a block's counts arrive, and how its values leave."""
+def with_pseudo_observations(rows: Blocks, curves: Curves, longest: int, early: int) -> Blocks:
+    """Add `pseudo`, which is null where the subject is not at risk.
 
-    unpack: Callable[[pd.DataFrame], tuple[np.ndarray, np.ndarray]]
-    """To the cells and their numbers of rows. A cell may come more than once."""
-    pack: Callable[[pd.DataFrame, np.ndarray], pd.DataFrame]
-    """From the counts and the value of each cell, to rows of `schema`."""
-    schema: str
-
-
-def with_cells(windows: DataFrame, tau: float, strata: Sequence[str]) -> DataFrame:
-    """Add `_curve`, and `_cell` where at risk. A missing value is a stratum of its own."""
-    status = F.col("event") * jackknife.EVENT
-    if "died" in windows.columns:
-        status += F.col("died") * jackknife.DEATH
-    early = F.rint(F.col("time") * float(PER_UNIT)).cast("long") * _STATUSES + status
-    cell = F.when(F.col("time") < tau, early).otherwise(_last_cell(tau))
-    levels = [part for name in strata for part in (F.col(name).isNull(), F.col(name))]
-    curve = F.xxhash64(F.col("t").cast("double"), *levels)
-    return windows.withColumns({"_curve": curve, "_cell": F.when(F.col("at_risk") == 1, cell)})
+    `early` rows are at risk and end before τ, and at most `longest` of them are on one curve.
+    """
+    columns = curves.columns(rows.columns)
+    cuts = _span_cuts(rows, curves, longest, early)
+    contexts = _contexts(rows, curves, cuts) if cuts else {}
+    return rows.exchange(
+        columns,
+        ["pseudo"],
+        partial(_counts, curves, cuts),
+        partial(_values, curves.tau, contexts),
+        partial(_placed, curves, cuts),
+    )
 
 
-def block_cuts(windows: DataFrame, curves: Curves) -> list[int]:
-    """The first cell of each block but the first. The cells of one time share a block."""
-    blocks = min(math.ceil(curves.longest / CELLS_PER_BLOCK), _MOST_BLOCKS)
-    if blocks <= 1:
-        return []
-    early = windows.select("_cell").where(F.col("_cell") < curves.last_cell)
-    early = early.sample(min(1.0, _SAMPLED_PER_BLOCK / CELLS_PER_BLOCK), seed=0)
-    cuts = early.agg(F.percentile_approx("_cell", [k / blocks for k in range(1, blocks)]))
-    return sorted({cut - cut % _STATUSES for cut in cuts.collect()[0][0]})
+class _CellCounts(NamedTuple):
+    """A block's distinct cells, in order of curve, then of span, then of first appearance."""
+
+    curve: np.ndarray
+    span: np.ndarray
+    cell: np.ndarray
+    rows: np.ndarray
+    position: np.ndarray
+    """Which of them each row of the block has, or −1."""
+
+    @classmethod
+    def of(cls, curves: Curves, cuts: Sequence[int], block: pa.Table) -> "_CellCounts":
+        cell = curves.cell(block)
+        at_risk = np.flatnonzero(cell >= 0)
+        curve, hashes = pd.factorize(curves.curve(block)[at_risk], sort=True)
+        cell = cell[at_risk]
+        fits = int(cell.max(initial=0)) * len(hashes) < 2**62
+        code, keys = pd.factorize((cell if fits else pd.factorize(cell)[0]) * len(hashes) + curve)
+        example = np.empty(len(keys), np.int64)
+        example[code] = np.arange(len(code))
+        curve, cell = curve[example], cell[example]
+        span = np.searchsorted(np.array(cuts, np.int64), cell, "right")
+        order = stable_order(curve * (len(cuts) + 1) + span)
+        rank = np.empty_like(order)
+        rank[order] = np.arange(len(order))
+        position = np.full(len(block), -1)
+        position[at_risk] = rank[code]
+        rows = np.bincount(code, minlength=len(keys))
+        return cls(hashes[curve[order]], span[order], cell[order], rows[order], position)
 
 
-def values_of(counts: DataFrame, tau: float, packing: Packing, in_blocks: bool) -> DataFrame:
-    """`counts` has `_curve`, `_block` and `count`. With `in_blocks` it is read three times."""
-    contexts = _contexts(counts, tau, packing) if in_blocks else {}
-    values = _bind(_values, tau, packing, contexts)
-    return counts.groupBy(*BLOCK).applyInPandas(values, packing.schema)
+def _counts(curves: Curves, cuts: Sequence[int], block: pa.Table) -> list[tuple[Key, bytes]]:
+    counted = _CellCounts.of(curves, cuts, block)
+    starts = np.union1d(run_starts(counted.curve), run_starts(counted.span))
+    pieces = np.split(np.column_stack([counted.cell, counted.rows]), starts[1:])
+    keys = zip(counted.curve[starts].tolist(), counted.span[starts].tolist(), strict=True)
+    return [(key, piece.tobytes()) for key, piece in zip(keys, pieces, strict=False)]
 
 
-def _last_cell(tau: float) -> int:
-    return to_ticks(tau) * _STATUSES + jackknife.CENSORED
-
-
-def _contexts(counts: DataFrame, tau: float, packing: Packing) -> dict[tuple, jackknife.Context]:
-    sizes = counts.groupBy(*BLOCK).agg(F.sum("count").alias("rows")).collect()
-    sizes = pd.DataFrame(sizes, columns=[*BLOCK, "rows"]).set_index(BLOCK)["rows"]
-    entering = sizes.sort_index(ascending=False).groupby("_curve").cumsum().to_dict()
-    schema = "_curve long, _block int, summary array<double>"
-    found = counts.groupBy(*BLOCK).applyInPandas(_bind(_summary, tau, packing, entering), schema)
-    summaries = pd.DataFrame(found.collect(), columns=found.columns).set_index(BLOCK)["summary"]
-    contexts: dict[tuple, jackknife.Context] = {}
-    for _, curve in summaries.sort_index().groupby("_curve"):
-        chained = jackknife.chain([jackknife.Summary(*summary) for summary in curve])
-        contexts.update(zip(curve.index, chained, strict=True))
-    return contexts
-
-
-def _bind(function: Callable, *arguments: object) -> Callable:
-    """Spark reads a grouped UDF's signature, so it needs a plain function of two arguments."""
-    bound = partial(function, *arguments)
-    return lambda key, counts: bound(key, counts)
-
-
-def _decode(counts: pd.DataFrame, packing: Packing) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    cells, rows = packing.unpack(counts)
-    ticks, status = np.divmod(cells, _STATUSES)
-    return ticks / PER_UNIT, status, rows
-
-
-def _summary(
-    tau: float, packing: Packing, entering: dict, key: tuple, counts: pd.DataFrame
-) -> pd.DataFrame:
-    table, _ = jackknife.tabulate(*_decode(counts, packing))
-    summary = jackknife.summarise(table, tau, float(entering[key]))
-    return counts[BLOCK].head(1).assign(summary=[list(summary)])
+def _read(messages: Sequence[bytes]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The time, the status and the number of rows of each cell. A cell may come more than once."""
+    cells, rows = np.frombuffer(b"".join(messages), np.int64).reshape(-1, 2).T
+    return *time_and_status(cells), rows
 
 
 def _values(
-    tau: float, packing: Packing, contexts: dict, key: tuple, counts: pd.DataFrame
-) -> pd.DataFrame:
-    values = jackknife.pseudo_values(*_decode(counts, packing), tau, contexts.get(key))
-    return packing.pack(counts, values)
+    tau: float, contexts: Mapping[Key, jackknife.Context], key: Key, messages: list[bytes]
+) -> list[bytes]:
+    values = jackknife.pseudo_values(*_read(messages), tau, contexts.get(key))
+    ends = np.cumsum([len(message) // _BYTES_PER_CELL for message in messages])
+    return [own.tobytes() for own in np.split(values, ends[:-1])]
+
+
+def _placed(curves: Curves, cuts: Sequence[int], block: pa.Table, replies: list[bytes]) -> Computed:
+    """Counting the cells again costs less than storing and moving each row's position."""
+    counted = _CellCounts.of(curves, cuts, block)
+    values = np.frombuffer(b"".join(replies)).reshape(len(counted.rows))
+    return {"pseudo": np.append(values, np.nan)[counted.position]}
+
+
+def _span_cuts(rows: Blocks, curves: Curves, longest: int, early: int) -> list[int]:
+    """The first cell of each span but the first. The cells of one time share a span."""
+    spans = min(math.ceil(longest / CELLS_PER_SPAN), _MOST_SPANS)
+    if spans <= 1:
+        return []
+
+    def sample(block: pa.Table) -> np.ndarray:
+        cell = curves.cell(block)
+        return cell[(cell >= 0) & (cell < curves.last_cell)][:: math.ceil(early / _SAMPLED_CELLS)]
+
+    cells = rows.reduce(curves.columns(rows.columns), sample, np.append)
+    assert cells is not None
+    cuts = np.sort(cells)[np.arange(1, spans) * len(cells) // spans]
+    return np.unique(cuts - cuts % STATUSES).tolist()
+
+
+def _contexts(rows: Blocks, curves: Curves, cuts: Sequence[int]) -> dict[Key, jackknife.Context]:
+    """What each span must know of the others on its curve. The driver sees a few numbers each."""
+    columns, send = curves.columns(rows.columns), partial(_counts, curves, cuts)
+
+    def sizes_in(block: pa.Table) -> Counter[Key]:
+        return Counter({key: int(_read([counts])[2].sum()) for key, counts in send(block)})
+
+    sizes = rows.reduce(columns, sizes_in, operator.add)
+    assert sizes is not None
+    entering: dict[Key, int] = {}
+    still_at_risk: Counter[int] = Counter()
+    for key in sorted(sizes, reverse=True):
+        still_at_risk[key[0]] += sizes[key]
+        entering[key] = still_at_risk[key[0]]
+
+    def summarise(key: Key, messages: list[bytes]) -> jackknife.Summary:
+        table, _ = jackknife.tabulate(*_read(messages))
+        return jackknife.summarise(table, curves.tau, float(entering[key]))
+
+    summaries = rows.gather(columns, send, summarise, len(sizes))
+    contexts: dict[Key, jackknife.Context] = {}
+    for _, spans in groupby(sorted(summaries), lambda key: key[0]):
+        keys = list(spans)
+        contexts.update(zip(keys, jackknife.chain([summaries[key] for key in keys]), strict=True))
+    return contexts

@@ -1,138 +1,163 @@
-"""Weights for being at risk: trees grow on executors, and a compiled loop scores every row.
+"""The two forests: one for being at risk, and one for the pseudo-observation.
 
-The windows must have `_subject`.
+Trees grow on executors, each task on a bounded pool of subjects. The driver receives the finished
+trees, and a compiled loop scores every row. The blocks need `_subject`, a hash of the id.
 """
 
-import pickle
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import DataFrame, Window
-from pyspark.sql import functions as F
 
 from pairgee_spark.config.analysis import Weights
 from pairgee_spark.errors import ConfigError
-from pairgee_spark.spark.parts import Parts, read, share_out, to_pandas
-from pairgee_spark.stats import trees
+from pairgee_spark.spark.batches import from_bytes, to_bytes, to_pandas
+from pairgee_spark.spark.blocks import Blocks, Computed, Key
+from pairgee_spark.stats import trees, weighting
 from pairgee_spark.stats.forest import Forest
 from pairgee_spark.stats.predictors import MAX_PREDICTORS, Predictors
 from pairgee_spark.stats.trees import ForestSettings
 
 POOL_CELLS = 16_000_000
 """A pool with more cells than this keeps a random few of each subject's windows."""
-_FEW_PARTS = 64
-
-
-def grow_forest(
-    windows: Parts, plan: ForestSettings, predictors: Predictors, shares: pd.Series, subjects: int
-) -> Forest | None:
-    """The forest, or None when everyone is always at risk. `shares` is the share at risk by t."""
-    if len(predictors.columns) > MAX_PREDICTORS:
-        raise ConfigError(f"weights.covariates: the forest takes {MAX_PREDICTORS:,} predictors.")
-    informative = shares.index[shares < 1].tolist()
-    if not informative:
-        return None
-    columns = ["_subject", "at_risk", *predictors.columns]
-    most_windows = POOL_CELLS * plan.buckets // (subjects * len(columns))
-    # Each task reads every part and holds several pools, which pays only while both are small.
-    if 0 < len(windows.paths) <= _FEW_PARTS and most_windows >= max(plan.pools / 2, 1) * len(
-        shares
-    ):
-        groves = _grow_from_parts(windows, columns, informative, plan, predictors)
-    else:
-        rows = windows.frame.select(*columns).where(F.col("t").isin(informative))
-        thinned = max(most_windows, 1) if most_windows < len(informative) else None
-        groves = _grow_after_shuffle(rows, thinned, plan, predictors)
-    return Forest.of((pickle.loads(row.grove) for row in groves.collect()), predictors, shares)
-
-
-def _grow_after_shuffle(
-    rows: DataFrame, most_windows: int | None, plan: ForestSettings, predictors: Predictors
-) -> DataFrame:
-    pool = plan.bucket(F.col("_subject"))
-    rows = rows.where(pool < plan.pools)
-    if most_windows:
-        shuffled = Window.partitionBy("_subject").orderBy(F.xxhash64("_subject", "t"))
-        rows = rows.withColumn("_rank", F.row_number().over(shuffled))
-        rows = rows.where(F.col("_rank") <= most_windows).drop("_rank")
-    tasks = F.sequence(pool.cast("int"), F.lit(plan.tasks - 1), F.lit(plan.pools))
-    rows = rows.withColumn("_task", F.explode(tasks)).repartition(plan.tasks, "_task")
-
-    def grow(key, sample):  # type: ignore[no-untyped-def]  # Spark would act on annotations
-        grove = trees.grow(plan, predictors, int(key[0]), sample)
-        return pd.DataFrame({"grove": [pickle.dumps(grove)]})
-
-    return rows.groupBy("_task").applyInPandas(grow, "grove binary")
-
-
-def _grow_from_parts(
-    windows: Parts,
-    columns: list[str],
-    starts: list[float],
-    plan: ForestSettings,
-    predictors: Predictors,
-) -> DataFrame:
-    paths = list(windows.paths)
-
-    def grow(tasks: list[int]) -> Iterator[pa.RecordBatch]:
-        pools: dict[int, list[pa.RecordBatch]] = {task % plan.pools: [] for task in tasks}
-        for batch in (batch for path in paths for batch in read(path, columns)):
-            bucket = plan.bucket(batch["_subject"].to_numpy())
-            for pool, held in pools.items():
-                held.append(batch.take(np.flatnonzero(bucket == pool)))
-        for task in tasks:
-            sample = to_pandas(pa.Table.from_batches(pools[task % plan.pools]))
-            sample = sample[sample["t"].isin(starts)]
-            if len(sample):
-                grove = pickle.dumps(trees.grow(plan, predictors, task, sample))
-                yield pa.RecordBatch.from_pydict({"grove": [grove]})
-
-    return share_out(windows.frame.sparkSession, plan.tasks, grow, "grove binary")
+MOST_BYTES = 115 * 2**20
+"""Both forests travel inside a plan, and Spark Connect takes 128 MiB."""
+AUGMENTED = ("pseudo_expected", "pseudo_augmented")
 
 
 @dataclass(frozen=True)
-class Weigher:
-    """Adds `probability`, out of bag by subject, and `weight`: at_risk / max(it, the floor)."""
-
-    settings: Weights
-    forest: Forest | None = None
-
-    @property
-    def constant(self) -> float | None:
-        """The probability with no forest: everyone is always at risk, or no weights are wanted."""
-        return None if self.settings.method == "none" else 1.0
-
-    def add_to(self, windows: DataFrame) -> DataFrame:
-        probability = F.lit(self.constant).cast("double")
-        if self.forest is not None:
-            score = partial(_score, self.forest)
-            udf = F.pandas_udf(lambda *columns: score(*columns), "double")  # type: ignore
-            probability = udf("_subject", *self.forest.predictors.columns)
-        divisor = F.greatest(F.coalesce("probability", F.lit(1.0)), F.lit(self._floor))
-        rows = windows.withColumn("probability", probability)
-        return rows.withColumn("weight", F.col("at_risk") / divisor)
-
-    def add_to_batch(self, windows: pa.Table) -> pa.Table:
-        """The same for a batch."""
-        if self.forest is None:
-            probability = pa.repeat(pa.scalar(self.constant, pa.float64()), len(windows))
-        else:
-            rows = to_pandas(windows.select(["_subject", *self.forest.predictors.columns]))
-            probability = pa.array(self.forest.probability(rows))
-        divisor = np.maximum(probability.fill_null(1.0).to_numpy(), self._floor)
-        weight = windows["at_risk"].to_numpy() / divisor
-        return windows.append_column("probability", probability).append_column("weight", [weight])
-
-    @property
-    def _floor(self) -> float:
-        return self.settings.min_probability
+class Forests:
+    predictors: Predictors
+    shares: pd.Series
+    """The share at risk in each window, indexed by t in order."""
+    settings: ForestSettings
+    at_risk: Forest | None
+    """None where no window has both kinds of row, so that there is nothing to learn."""
+    outcome: Forest | None
 
 
-def _score(forest: Forest, *columns: pd.Series) -> pd.Series:
-    names = ("_subject", *forest.predictors.columns)
-    rows = pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)
-    return pd.Series(forest.probability(rows))
+@dataclass(frozen=True)
+class _Target:
+    """What one forest predicts, and from which rows."""
+
+    column: str
+    settings: ForestSettings
+    starts: np.ndarray
+    most_windows: int
+
+
+def grow_forests(
+    rows: Blocks, weights: Weights, predictors: Predictors, shares: pd.Series, subjects: int
+) -> Forests:
+    """The second forest is grown where the rows have `pseudo` and `outcome_trees` is not 0.
+
+    A window in which nobody is at risk trains neither: the trees would blur it into its
+    neighbours and inflate their weights. One in which everyone is trains only the second.
+    """
+    check_predictors(predictors)
+    settings = ForestSettings.of(
+        subjects,
+        trees=weights.trees,
+        max_subjects=weights.max_subjects,
+        min_leaf=weights.min_leaf,
+        max_depth=weights.max_depth,
+        max_features=weights.max_features,
+        seed=weights.seed,
+    )
+    most = max(1, POOL_CELLS * settings.buckets // (subjects * (len(predictors.columns) + 2)))
+    starts, share = shares.index.to_numpy(float), shares.to_numpy()
+    targets = [_Target("at_risk", settings, starts[(share > 0) & (share < 1)], most)]
+    if "pseudo" in rows.columns and weights.outcome_trees != 0:
+        second = settings.for_outcome(weights.outcome_trees)
+        targets.append(_Target("pseudo", second, starts[share > 0], most))
+    bytes_a_tree = MOST_BYTES / sum(target.settings.trees for target in targets)
+    groves = rows.gather(
+        ["_subject", *predictors.columns, *(target.column for target in targets)],
+        partial(_pools, targets, predictors),
+        partial(_grow, targets, predictors, bytes_a_tree),
+        sum(target.settings.tasks for target in targets),
+    )
+    at_risk, outcome = (
+        Forest.of([grove for key, grove in groves.items() if key[0] == which], predictors)
+        for which in range(2)
+    )
+    return Forests(predictors, shares, settings, at_risk, outcome)
+
+
+def check_predictors(predictors: Predictors) -> None:
+    if len(predictors.columns) > MAX_PREDICTORS:
+        raise ConfigError(
+            f"weights.covariates: the forest takes at most {MAX_PREDICTORS:,} predictors, and has "
+            f"{len(predictors.columns):,}. List fewer."
+        )
+
+
+def with_weights(rows: Blocks, forests: Forests | None, min_probability: float) -> Blocks:
+    """Add `probability` and `weight` and, with a second forest, the two `AUGMENTED` columns.
+
+    With no forests at all, the probability is null and every at-risk row has weight 1.
+    """
+    columns, names = ["at_risk"], ["probability", "weight"]
+    if forests:
+        columns += ["_subject", *forests.predictors.columns]
+    if forests and forests.outcome:
+        columns, names = [*columns, "pseudo"], [*names, *AUGMENTED]
+    return rows.add(columns, names, partial(_score, forests, min_probability))
+
+
+def _pools(
+    targets: Sequence[_Target], predictors: Predictors, block: pa.Table
+) -> list[tuple[Key, bytes]]:
+    """A block's share of each task's training rows."""
+    subject, t = block["_subject"].to_numpy(), block["t"].to_numpy().astype(float)
+    bucket = targets[0].settings.bucket(subject)
+    messages: list[tuple[Key, bytes]] = []
+    for which, target in enumerate(targets):
+        settings = target.settings
+        kept = np.flatnonzero(bucket < settings.pools)
+        kept = kept[np.isin(t[kept], target.starts)]
+        if target.most_windows < len(target.starts):
+            kept = kept[trees.random_windows(subject[kept], t[kept], target.most_windows)]
+        table = block.select(list(dict.fromkeys(["_subject", target.column, *predictors.columns])))
+        for pool in np.unique(bucket[kept]).tolist():
+            rows = to_bytes(table.take(kept[bucket[kept] == pool]))
+            messages += [((which, task), rows) for task in settings.tasks_of(pool)]
+    return messages
+
+
+def _grow(
+    targets: Sequence[_Target],
+    predictors: Predictors,
+    bytes_a_tree: float,
+    key: Key,
+    messages: list[bytes],
+) -> trees.Grove:
+    target = targets[key[0]]
+    pool = trees.Pool.of(
+        (to_pandas(from_bytes(message)) for message in messages), predictors, target.column
+    )
+    return trees.grow(target.settings, pool, key[1], bytes_a_tree)
+
+
+def _score(forests: Forests | None, floor: float, block: pa.Table) -> Computed:
+    rows = to_pandas(block)
+    at_risk = rows["at_risk"].to_numpy(float)
+    if forests is None:
+        return {"probability": np.full(len(rows), np.nan), "weight": at_risk}
+    share = forests.shares.to_numpy()[np.searchsorted(forests.shares.index, rows["t"].to_numpy())]
+    predicted = forests.at_risk.predict(rows) if forests.at_risk else share
+    probability = weighting.probability_at_risk(predicted, share)
+    weight = weighting.weight(at_risk, probability, floor)
+    if forests.outcome is None:
+        return {"probability": probability, "weight": weight}
+    expected = np.nan_to_num(forests.outcome.predict(rows), nan=forests.outcome.overall_mean)
+    augmented = weighting.augmented(rows["pseudo"].to_numpy(float), expected, weight)
+    scores = (expected, np.where(share > 0, augmented, np.nan))
+    return {
+        "probability": probability,
+        "weight": weight,
+        **dict(zip(AUGMENTED, scores, strict=True)),
+    }

@@ -15,11 +15,14 @@ from pairgee_spark.records.cohort import Cohort
 from pairgee_spark.records.grid import Grid
 from pairgee_spark.records.ticks import NEVER, PER_UNIT
 from pairgee_spark.stages import history
-from pairgee_spark.stages.covariates import starts_before, with_covariates
+from pairgee_spark.stages.covariates import with_covariates
 from pairgee_spark.stages.episodes import earlier_rows, in_order, merged_onsets
+from pairgee_spark.stages.grid import end_of, ends_before, start_of, starts_before
 
 FLAGS = ("_captured", "_just_left")
-TALLIES = ("_matched", "_timely", "_merged", "_events")
+TALLIES = ("matched", "timely", "merged", "events", "fatal", "died", "follow_up")
+"""For each subject: input episodes; those within follow-up; merged episodes; transitions of
+interest after time zero; 1 for a death while at risk; 1 for any death; follow-up in ticks."""
 TALLY_COLUMN = "_tallies"
 _ROWS_PER_PARTITION = 1_500_000
 
@@ -52,8 +55,8 @@ def window_rows(cohort: Cohort, grid: Grid, rules: Rules, partitions: int) -> Da
     - `_captured`: this is the last window to see its event within τ
     - `_just_left`: the subject stopped being at risk exactly at t, and t is after time zero
 
-    A subject with anything to count gets one more row, with a null `t`, and the array
-    `_tallies`: input episodes, those within follow-up, merged episodes, and events after time zero.
+    Rows with a null `t` are bookkeeping. Each subject has one that holds the array `_tallies`.
+    For a learnt memory, there is also one for each onset that no window's row could carry.
     """
     recipe = history.recipe(rules.history)
     onsets = merged_onsets(cohort, rules.merge_gap, rules.washout, partitions)
@@ -77,34 +80,41 @@ def window_rows(cohort: Cohort, grid: Grid, rules: Rules, partitions: int) -> Da
     # Worked out again, these need not be carried through the window functions, which copy each row.
     spells = spells.withColumns(ends)
 
-    spells = with_subject_hash(_with_windows(spells, grid))
-    spells, covariates = with_covariates(spells, cohort, grid, partitions)
-    rows = spells.withColumn("_window", F.explode(F.sequence("_first", "_last", F.lit(1))))
-    rows = rows.withColumn("now", F.col("_window").cast("long") * grid.every)
+    onset = history.onset_clock() if recipe.on_clock else None
+    rows = with_subject_hash(_with_windows(spells, grid, onset))
+    rows, covariates = with_covariates(rows, cohort, grid, partitions)
+    rows = _exploded(rows).withColumn("now", start_of(F.col("_window"), grid))
+    if recipe.on_window_ends:
+        at_ends = _at_window_ends(spells, grid, recipe.on_window_ends)
+        rows = rows.join(at_ends, ["subject_id", "_window"], "left")
+        rows = rows.repartition(partitions, "subject_id").sortWithinPartitions("subject_id", "now")
     is_window = F.col("_window") < F.col("_stop")
-    outcome = _outcome(grid, rules.death)
-    died_at_risk = (
-        F.col("died") & (F.col("open") < F.col("follow_up")) & F.lit(rules.death == "event")
-    )
-    events = F.col("events") + died_at_risk.cast("long")
+    outcome, from_history = _outcome(grid, rules.death), recipe.on_windows | (recipe.on_clock or {})
+    is_first = F.col("_window") == F.col("_first")
     return rows.select(
         "subject_id",
         *(F.when(is_window, value).alias(name) for name, value in outcome.items()),
         *covariates,
-        *(F.when(is_window, value).alias(name) for name, value in recipe.on_windows.items()),
+        *(F.when(is_window, value).alias(name) for name, value in from_history.items()),
+        *([] if onset is None else [F.when(is_first, onset).alias(history.ONSET)]),
         "_subject",
-        F.when(~is_window, F.array("matched", "timely", "merged", events)).alias(TALLY_COLUMN),
+        F.when(~is_window & (F.col("start") == NEVER), _tallies()).alias(TALLY_COLUMN),
     )
 
 
 def with_subject_hash(windows: DataFrame) -> DataFrame:
-    """Add `_subject`, which is the same whether the id is held as a number or as text."""
-    return windows.withColumn("_subject", F.xxhash64(F.col("subject_id").cast("string")))
+    return windows.withColumn("_subject", subject_hash(F.col("subject_id")))
 
 
-def only_windows(rows: DataFrame) -> DataFrame:
-    """The rows of `window_rows`, without its bookkeeping."""
-    return rows.where(F.col("t").isNotNull()).drop(*FLAGS, TALLY_COLUMN)
+def subject_hash(subject_id: Column) -> Column:
+    """The same whether the id is held as a number or as text."""
+    return F.xxhash64(subject_id.cast("string"))
+
+
+def _tallies() -> Column:
+    """The `TALLIES`, on a subject's closing row."""
+    fatal = F.col("died") & (F.col("open") < F.col("follow_up"))
+    return F.array(*((fatal if name == "fatal" else F.col(name)).cast("long") for name in TALLIES))
 
 
 def _spell_ends(outcome: str) -> dict[str, Column]:
@@ -121,14 +131,29 @@ def _spell_ends(outcome: str) -> dict[str, Column]:
     return dict(zip(names, spell, strict=True))
 
 
-def _with_windows(spells: DataFrame, grid: Grid) -> DataFrame:
-    """The spells that have windows, `_first` to `_last`. Only a row of tallies reaches `_stop`."""
+def _with_windows(spells: DataFrame, grid: Grid, onset: Column | None) -> DataFrame:
+    """The spells that have rows, `_first` to `_last`. Only bookkeeping reaches `_stop`."""
+    first = starts_before(F.least("left", "follow_up"), grid)
     stop = starts_before(F.least("close", "follow_up"), grid)
-    has_tallies = (F.col("start") == NEVER) & ((F.col("matched") > 0) | F.col("died"))
-    spells = spells.withColumns(
-        {"_first": starts_before(F.least("left", "follow_up"), grid), "_stop": stop}
-    ).withColumn("_last", F.col("_stop") - 1 + has_tallies.cast("int"))
+    has_more = F.col("start") == NEVER
+    if onset is not None:
+        has_more |= onset.isNotNull() & (F.col("_first") == F.col("_stop"))
+    spells = spells.withColumns({"_first": first, "_stop": stop})
+    spells = spells.withColumn("_last", F.col("_stop") - 1 + has_more.cast("int"))
     return spells.where(F.col("_first") <= F.col("_last"))
+
+
+def _exploded(spells: DataFrame) -> DataFrame:
+    """A row for each `_window` from a spell's `_first` to its `_last`."""
+    return spells.withColumn("_window", F.explode(F.sequence("_first", "_last", F.lit(1))))
+
+
+def _at_window_ends(spells: DataFrame, grid: Grid, values: dict[str, Column]) -> DataFrame:
+    """`values` for each `subject_id` and `_window` that ends within follow-up."""
+    first, stop = (ends_before(F.least(end, "follow_up"), grid) for end in ("left", "close"))
+    rows = _exploded(spells.where(first < stop).withColumns({"_first": first, "_last": stop - 1}))
+    rows = rows.withColumn("now", end_of(F.col("_window"), grid))
+    return rows.select("subject_id", "_window", *(v.alias(name) for name, v in values.items()))
 
 
 def _outcome(grid: Grid, death: str | None) -> dict[str, Column]:
@@ -138,7 +163,12 @@ def _outcome(grid: Grid, death: str | None) -> dict[str, Column]:
         F.col("open") <= F.col("last_open")
     )
     transition = F.when(at_risk, F.col("close")).otherwise(F.col("open"))
-    time = F.least(transition, F.col("follow_up")) - now
+    stop = F.least(transition, F.col("follow_up"))
+    time = stop - now
+    if (
+        grid.tau_rest or grid.every_rest
+    ):  # two rounded times can be a tick more or less than τ apart
+        time = F.when(stop == end_of(F.col("_window"), grid), grid.tau).otherwise(time)
     died = F.col("died") & ~observed
     event = observed | (died & at_risk) if death == "event" else observed
     is_last = F.col("_window") == F.col("_stop") - 1

@@ -21,14 +21,32 @@ class GeeBatch(NamedTuple):
     """The rows of a batch that have every covariate, subject by subject."""
 
     x: np.ndarray
+    """(n, p) the design matrix."""
     y: np.ndarray
-    at_risk: np.ndarray
+    """The outcome, and 0 where there is none."""
+    observed: np.ndarray
+    """1 where there is an outcome."""
     weight: np.ndarray
     window: np.ndarray
+    """Each row's position on the grid."""
     starts: np.ndarray
+    """Each subject's first row."""
+    at_risk: np.ndarray
+    augmented: np.ndarray | None
+    """y*, where there is a second forest. NaN in a window in which nobody is at risk."""
+
+    def for_fit(self, name: str) -> "GeeBatch":
+        """With the outcome and weights of `weighted`, `unweighted` or `doubly_robust`."""
+        if name != "doubly_robust":
+            return self if name == "weighted" else self._replace(weight=self.observed)
+        assert self.augmented is not None
+        kept = 1.0 - np.isnan(self.augmented)
+        return self._replace(y=np.nan_to_num(self.augmented), observed=kept, weight=kept)
 
     @classmethod
-    def of(cls, batch: pd.DataFrame, design: Design, grid: np.ndarray) -> "GeeBatch":
+    def of(
+        cls, batch: pd.DataFrame, design: Design, grid: np.ndarray, augmented: bool
+    ) -> "GeeBatch":
         """`batch` has `_subject`, `t`, `pseudo` (NaN unless at risk), `weight` and covariates."""
         batch = design.complete_rows(batch)
         y = batch["pseudo"].to_numpy(float)
@@ -46,12 +64,14 @@ class GeeBatch(NamedTuple):
             weight,
             np.searchsorted(grid, batch["t"].to_numpy()),
             run_starts(batch["_subject"].to_numpy()),
+            at_risk,
+            batch["pseudo_augmented"].to_numpy(float) if augmented else None,
         )
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """Where one pass evaluates the equation."""
+    """The coefficients and the correlation at which one pass evaluates the equation."""
 
     link: Link
     beta: np.ndarray | None = None
@@ -63,25 +83,34 @@ class Iterate:
     """If given, also sum each subject's influence over each coefficient, and its square."""
     bread: np.ndarray | None = None
     """If given, inflate each subject's score as Mancl and DeRouen (2001) do."""
+    inverse_bread: np.ndarray | None = None
+    """If given, also sum |∂β/∂y| over the rows that are not at risk."""
 
 
-def evaluate(rows: GeeBatch, weight: np.ndarray, point: Iterate) -> Sums:
-    """The bread A, the score U and the meat B = Σᵢ UᵢUᵢᵀ, with what the solver needs beside."""
+def evaluate(rows: GeeBatch, point: Iterate) -> tuple[Sums, np.ndarray | None]:
+    """The bread A, the score U, the meat B = Σᵢ UᵢUᵢᵀ and what else `point` asks for.
+
+    With them come the (subjects, p) scores Uᵢ, once there are coefficients to score.
+    """
+    weight = rows.weight
     if not len(weight):
-        return {}
+        return {}, None
     if point.beta is None:
         weighted = rows.x * weight[:, None]
+        outcomes = rows.y[rows.observed > 0]
         return {
+            "max_y": outcomes.max(initial=-np.inf),
+            "max_minus_y": -outcomes.min(initial=np.inf),
             "bread": weighted.T @ rows.x,
             "score": rows.y @ weighted,
             "x": weight @ rows.x,
             "y": weight @ rows.y,
             "weight": weight.sum(),
-            "rows": rows.at_risk.sum(),
-            "subjects": np.count_nonzero(np.add.reduceat(rows.at_risk, rows.starts)),
-        }
+            "rows": rows.observed.sum(),
+            "subjects": np.count_nonzero(np.add.reduceat(rows.observed, rows.starts)),
+        }, None
     eta = rows.x @ point.beta
-    residual = (rows.y - point.link.mean(eta)) * rows.at_risk
+    residual = (rows.y - point.link.mean(eta)) * rows.observed
     d = rows.x if point.link.name == "identity" else rows.x * point.link.slope(eta)[:, None]
     z = d
     if point.correlation is not None:
@@ -97,10 +126,12 @@ def evaluate(rows: GeeBatch, weight: np.ndarray, point: Iterate) -> Sums:
             ((point.inverse_gram.T @ rows.x.T) * weight).T ** 2, rows.starts
         )
         sums["influence"] = np.stack([influence.sum(axis=0), (influence**2).sum(axis=0)])
+    if point.inverse_bread is not None:
+        sums["reach"] = np.abs(z[~rows.at_risk] @ point.inverse_bread.T).sum(axis=0)
     if point.windows:
         sums["products"] = _cross_products(residual, rows, point.windows)
-        sums["pairs"] = _cross_products(rows.at_risk, rows, point.windows)
-    return sums
+        sums["pairs"] = _cross_products(rows.observed, rows, point.windows)
+    return sums, scores
 
 
 def _cross_products(values: np.ndarray, rows: GeeBatch, windows: int) -> np.ndarray:

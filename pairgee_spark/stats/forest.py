@@ -1,4 +1,4 @@
-"""The finished forest: the out-of-bag probability of being at risk, for any row of the cohort."""
+"""A finished forest: an out-of-bag prediction for any row of the cohort."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pairgee_spark.errors import ConfigError
 from pairgee_spark.stats.predictors import Predictors
 from pairgee_spark.stats.sums import run_starts, stable_order
 from pairgee_spark.stats.trees import Grove
 
-_MOST_BYTES = 100 * 2**20
 _SORTING_TREES = 3
 _LEAVES = 1024.0
 
@@ -21,8 +19,6 @@ class Forest:
     """Plain arrays whose size is bounded by the settings, however large the cohort is."""
 
     predictors: Predictors
-    shares: pd.Series
-    """The share at risk in each window, indexed by t in order."""
     subjects: np.ndarray
     """The sorted hashes of the pooled subjects. No other subject was drawn."""
     drawn: np.ndarray
@@ -36,8 +32,11 @@ class Forest:
     always_drawn: int
 
     @classmethod
-    def of(cls, groves: Iterable[Grove], predictors: Predictors, shares: pd.Series) -> "Forest":
-        groves = list(groves)
+    def of(cls, groves: Iterable[Grove], predictors: Predictors) -> "Forest | None":
+        """The forest of these trees, or None if there are none."""
+        groves = [grove for grove in groves if grove.trees]
+        if not groves:
+            return None
         subjects = np.unique(np.concatenate([grove.subjects for grove in groves]))
         places = {grove.pool: np.searchsorted(subjects, grove.subjects) for grove in groves}
         grown = sorted(
@@ -52,9 +51,8 @@ class Forest:
             drawn[own, position // 64] |= np.uint64(1 << position % 64)
             draws[own] += 1
         importance = np.sum([tree.importance for tree in trees], axis=0)
-        forest = cls(
+        return cls(
             predictors,
-            shares,
             subjects,
             drawn,
             nodes=np.concatenate([tree.nodes for tree in trees]),
@@ -64,28 +62,23 @@ class Forest:
             importance=importance / (importance.sum() or 1),
             always_drawn=int((draws == len(trees)).sum()),
         )
-        size = sum(part.nbytes for part in vars(forest).values() if isinstance(part, np.ndarray))
-        if size > _MOST_BYTES:
-            raise ConfigError(
-                f"weights: the forest takes {size >> 20} MiB, too much to send to executors. "
-                "Lower weights.trees or weights.max_depth, or raise weights.min_leaf."
-            )
-        return forest
 
-    def probability(self, rows: pd.DataFrame) -> np.ndarray:
-        """For rows with `_subject` and the predictors.
+    @property
+    def overall_mean(self) -> float:
+        """The outcome's mean over all the trees' draws."""
+        return float(self.means[self.roots].mean())
 
-        A window in which everyone is at risk gets 1. A subject whom every tree drew gets the
-        window's share at risk, since any tree's answer would echo the subject's own state.
+    def predict(self, rows: pd.DataFrame) -> np.ndarray:
+        """The mean over the trees that did not draw a row's subject, or NaN if every tree did.
+
+        `rows` has `_subject` and the predictors.
         """
         keys, subject = self.predictors.keys(rows), rows["_subject"].to_numpy()
         starts = run_starts(subject)
         member = np.searchsorted(self.subjects[:-1], subject[starts])
         member[self.subjects[member] != subject[starts]] = -1
         member = np.repeat(member, np.diff(starts, append=len(subject)))
-        mean = self._means(keys, member, self._alike_together(keys), self.means, self.roots)
-        share = self.shares.to_numpy()[np.searchsorted(self.shares.index, rows["t"].to_numpy())]
-        return np.where((share == 1) | np.isnan(mean), share, mean)
+        return self._means(keys, member, self._alike_together(keys), self.means, self.roots)
 
     def _alike_together(self, keys: np.ndarray) -> np.ndarray:
         """An order of the rows: by their leaf in the first tree, then in the second, and so on."""

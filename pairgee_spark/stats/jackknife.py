@@ -5,10 +5,27 @@ competing deaths that is the area under the Kaplan-Meier curve. A pseudo-observa
 θ − (n − 1)(L − L₋ᵢ), and every term of L − L₋ᵢ is worked out here as a small quantity in its own
 right, so no digits are lost to subtraction however large n is.
 
+Write nₖ, dₖ and eₖ for the rows at risk, the events and all exits (events and deaths) at the k-th
+time uₖ. The curve just before it is the prefix product Sₖ = Π_{j<k} (1 − eⱼ/nⱼ), and
+
+    L = Σₖ ℓₖ,   where ℓₖ = Sₖ · dₖ/nₖ · (τ − uₖ).
+
+Leave out a row that ends at the i-th time. Then L − L₋ᵢ has three parts:
+
+1. Before uᵢ each risk set is one smaller, whoever the row is. The curve becomes Sₖ(1 − gₖ), where
+   1 − gₖ = Π_{j<k} (1 − eⱼ/((nⱼ − 1)(nⱼ − eⱼ))) is a second prefix product, and g is `gap`. Each
+   ℓₖ falls by ℓₖ(gₖnₖ − 1)/(nₖ − 1), its `drift`, and the row needs their prefix sum.
+2. At uᵢ the row also leaves dᵢ and eᵢ, if it is an event or an exit. That changes the hazard there,
+   and the survival just after.
+3. After uᵢ the counts are as they were. So the later loss is the suffix sum Σ_{k>i} ℓₖ, scaled by
+   the change in that survival.
+
+One pass forwards and one back therefore give every row's value.
+
 Events and deaths come before censorings at a tie. A curve that stops before τ is carried flat.
 
-A long table can be cut into blocks of consecutive times: `summarise` each block, `chain` the
-summaries, and give each block its `Context`. Reference: Andersen, Hansen and Klein (2004),
+A long table can be cut into spans of consecutive times: `summarise` each span, `chain` the
+summaries, and give each span its `Context`. Reference: Andersen, Hansen and Klein (2004),
 Lifetime Data Analysis 10.
 """
 
@@ -28,7 +45,7 @@ class Counts(NamedTuple):
 
 
 class Context(NamedTuple):
-    """What a block needs to know about the times before and after it."""
+    """What a span needs to know about the times before and after it."""
 
     total: float
     entering: float
@@ -36,13 +53,13 @@ class Context(NamedTuple):
     log_ratio: float = 0.0
     """Log of the curve without one of the rows still at risk, over the curve with it."""
     drift: float = 0.0
-    """The part of L − L₋ᵢ from earlier blocks."""
+    """The part of L − L₋ᵢ from earlier spans."""
     earlier_loss: float = 0.0
     later_loss: float = 0.0
 
 
 class Summary(NamedTuple):
-    """A block's contribution, were the curve at 1 where it starts."""
+    """A span's contribution, were the curve at 1 where it starts."""
 
     entering: float
     log_survival: float
@@ -105,7 +122,7 @@ def summarise(counts: Counts, tau: float, entering: float) -> Summary:
 
 
 def chain(summaries: Sequence[Summary]) -> list[Context]:
-    """The context of each of a sample's blocks, which come in order of time."""
+    """The context of each of a sample's spans, which come in order of time."""
     entering, log_step, log_ratio_step, loss, drift, per_gap = np.array(summaries).T
     log_survival, log_ratio = _sum_before(log_step), _sum_before(log_ratio_step)
     loss = np.exp(log_survival) * loss
@@ -116,7 +133,7 @@ def chain(summaries: Sequence[Summary]) -> list[Context]:
 
 
 class _Curve:
-    """The product-limit terms at each time of a block."""
+    """The product-limit terms at each time of a span."""
 
     def __init__(self, counts: Counts, tau: float, context: Context) -> None:
         self.events = counts.rows[:, EVENT]

@@ -3,16 +3,40 @@
 import json
 import os
 import posixpath
+from collections.abc import Iterator, Mapping
+from functools import partial
+from itertools import chain
 from typing import Any
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pyspark import TaskContext
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 from pairgee_spark.errors import DataError
 from pairgee_spark.locations import files
-from pairgee_spark.spark.parts import Batches, Parts, write
+from pairgee_spark.spark.batches import Batches
+from pairgee_spark.spark.spark_blocks import SparkBlocks
 from pairgee_spark.storage.work_area import FINISHED, REJECTED
+
+_ROW_OPTIONS = {
+    # A partition is one row group, which no reader splits.
+    "parquet.block.size": str(2**30),
+    "maxRecordsPerFile": "0",
+    # Give up early on a dictionary for ids and continuous numbers: it is slow to build.
+    "parquet.dictionary.page.size": str(2**14),
+}
+_BLOCK_OPTIONS = {
+    # Spark reads up to 4,096 values at once, but never beyond a row group. So these stay small.
+    "parquet.block.size": str(2**23),
+    "parquet.page.size.row.check.min": "1",
+    "parquet.page.size.row.check.max": "1",
+    # Blocks are compressed already, so a task's input is as large in memory as it is on disk.
+    "compression": "none",
+    "parquet.enable.dictionary": "false",
+    "parquet.column.statistics.enabled": "false",
+}
 
 
 class Stage:
@@ -22,7 +46,7 @@ class Stage:
         self.spark = spark
         self.folder = folder
         self.direct = direct
-        """Whether tasks may open the stage's files themselves."""
+        """Whether tasks may write `save_rows` to the stage's folder themselves."""
         self.facts: dict[str, Any] = {}
         self.reused = False
         self.key = posixpath.basename(folder)
@@ -34,46 +58,36 @@ class Stage:
         return files.join(self.folder, name)
 
     def save(self, name: str, frame: DataFrame) -> DataFrame:
-        """Write `frame` as Parquet and return it as read back.
-
-        A partition becomes one file, in the order of its rows. Spark never splits a row group,
-        and no row group splits a run of one subject, so a later task sees the whole of each run.
-        """
-        folder = self.location(name)
-        if self.direct and "binary" not in dict(frame.dtypes).values():  # whose rows are huge
-            _write_directly(frame, folder)
-        else:
-            options = {
-                "parquet.block.size": str(2**30),
-                "maxRecordsPerFile": "0",
-                # Give up early on a dictionary for ids and continuous numbers: it is slow to build.
-                "parquet.dictionary.page.size": str(2**14),
-            }
-            frame.write.options(**options).parquet(files.spark_path(folder))
-        self.record(name, frame.schema)
+        """Write `frame` as Parquet, a file a partition, and return it as read back."""
+        self._write(name, frame, _ROW_OPTIONS)
         return self.load(name)
 
-    def save_by(self, name: str, frame: DataFrame, column: str) -> None:
-        """Write a folder for each value of `column`, for tasks to find with `files_by`."""
-        options = {"compression": "none", "parquet.enable.dictionary": "false"}
-        writer = frame.write.options(**options).partitionBy(column)
-        writer.parquet(files.spark_path(self.location(name)))
-        self.record(name, frame.schema)
+    def save_blocks(self, name: str, blocks: SparkBlocks) -> SparkBlocks:
+        self._write(name, blocks.frame, _BLOCK_OPTIONS)
+        self._tables[name] |= {"columns": blocks.schema.jsonValue(), "parts": blocks.partitions}
+        return self.load_blocks(name)
 
-    def record(self, name: str, schema: StructType) -> None:
+    def load_blocks(self, name: str) -> SparkBlocks:
+        table = self._tables[name]
+        return SparkBlocks(self.load(name), StructType.fromJson(table["columns"]), table["parts"])
+
+    def save_rows(self, name: str, blocks: SparkBlocks) -> None:
+        """Write blocks as an ordinary Parquet table. No row group splits a subject."""
+        if not self.direct:
+            self._write(name, blocks.to_frame(), _ROW_OPTIONS)
+            return
+        os.makedirs(self.location(name))
+        blocks.map(partial(_write_with_arrow, self.location(name)), "nothing int").collect()
+        self._record(name, blocks.schema)
+
+    def _write(self, name: str, frame: DataFrame, options: Mapping[str, str]) -> None:
+        writer = frame.write.options(**options).mode("overwrite")
+        writer.parquet(files.spark_path(self.location(name)))
+        self._record(name, frame.schema)
+
+    def _record(self, name: str, schema: StructType) -> None:
         """Note that a table's files have all been written."""
         self._tables[name] = {"schema": schema.jsonValue(), "files": self._sizes(name)}
-
-    def parts(self, name: str) -> Parts:
-        paths = [files.join(self.location(name), file) for file in self._tables[name]["files"]]
-        return Parts(self.load(name), paths if self.direct else ())
-
-    def files_by(self, name: str, column: str) -> dict[str, list[str]]:
-        found: dict[str, list[str]] = {}
-        for file in self._tables[name]["files"]:
-            value = posixpath.dirname(file).removeprefix(f"{column}=")
-            found.setdefault(value, []).append(files.join(self.location(name), file))
-        return found
 
     def has(self, name: str) -> bool:
         return name in self._tables
@@ -116,12 +130,24 @@ class Stage:
         return {info.path[len(folder) + 1 :]: info.size for info in files.list_files(folder)}
 
 
-def _write_directly(frame: DataFrame, folder: str) -> None:
-    width = len(frame.columns)
-
-    def write_part(batches: Batches) -> Batches:
-        write(folder, TaskContext.get().partitionId(), batches, width)  # type: ignore
-        yield from ()
-
-    os.makedirs(folder)
-    frame.mapInArrow(write_part, "nothing int").collect()  # type: ignore
+def _write_with_arrow(folder: str, blocks: Iterator[tuple[int, pa.Table]]) -> Batches:
+    """Arrow writes a column at a time, which is several times as fast as Spark's row at a time."""
+    tables = (table for _, table in blocks)
+    first = next(tables, None)
+    if first is None:
+        return []
+    number = TaskContext.get().partitionId()  # type: ignore[union-attr]
+    text = [field.name for field in first.schema if field.type == pa.string()]
+    options = {
+        "use_dictionary": [name for name in text if name != "subject_id"],
+        "write_statistics": ["subject_id"],
+        "write_batch_size": 8_192,
+        "store_schema": False,
+    }
+    with (
+        open(os.path.join(folder, f"part-{number:05}.snappy.parquet"), "wb") as stream,
+        pq.ParquetWriter(stream, first.schema, **options) as writer,
+    ):
+        for table in chain([first], tables):
+            writer.write_table(table, row_group_size=max(len(table), 1))
+    return []

@@ -1,6 +1,7 @@
 """One run's use of an output folder: its stages, its publication and the tidying afterwards."""
 
 import atexit
+import copy
 import hashlib
 import json
 import logging
@@ -14,19 +15,18 @@ from importlib import metadata, resources
 from importlib.resources.abc import Traversable
 from typing import Any, Self
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
 from pairgee_spark.config.output import Output
 from pairgee_spark.errors import ConfigError, DataError, SetupError
 from pairgee_spark.locations import files
-from pairgee_spark.spark.parts import Parts
 from pairgee_spark.spark.session import is_connect, is_one_machine
 from pairgee_spark.storage import runs, work_area
 from pairgee_spark.storage.failures import STORAGE_ERRORS, brief
 from pairgee_spark.storage.publishing import Publication, TableSource
 from pairgee_spark.storage.stage import Stage
 
-__all__ = ["Stage", "Workspace", "parts_at"]
+__all__ = ["Stage", "Workspace"]
 
 logger = logging.getLogger("pairgee_spark")
 
@@ -73,11 +73,6 @@ class Workspace:
         except Exception as error:  # tidying must neither fail a run nor hide why it failed
             logger.warning("Old work data remain in %s: %s", self.root, brief(error))
 
-    @property
-    def is_direct(self) -> bool:
-        """Whether tasks may open the files of its stages."""
-        return _is_direct(self.spark, self.output, self.root)
-
     def stage(
         self, name: str, depends_on: Any | None, build: Callable[[Stage], dict[str, Any]]
     ) -> Stage:
@@ -104,6 +99,13 @@ class Workspace:
         self._finished.add(name)
         self._kept.add(stage.key)
         return stage
+
+    def nested(self, output: Output) -> "Workspace":
+        """The workspace of a run that shares this one's stages, and is stored in `output.path`."""
+        other = copy.copy(self)  # with the same lease, and the same sets of stages to keep
+        other.output, other.run_id = output, runs.new_run_id()
+        other._publication = Publication(self.spark, output, str(output.path), other.run_id)
+        return other
 
     def outputs(self, has_invalid: bool) -> dict[str, str]:
         """Where `publish` will put each output."""
@@ -132,7 +134,10 @@ class Workspace:
 
     def _claim(self, name: str) -> Stage:
         self._lease.claim(name)
-        return Stage(self.spark, files.join(work_area.work_folder(self.root), name), self.is_direct)
+        # Databricks has rules of its own for what a task sees of the driver's disk.
+        direct = _shares_disk(self.spark, self.root) and not files.on_databricks()
+        folder = files.join(work_area.work_folder(self.root), name)
+        return Stage(self.spark, folder, direct and self.output.direct)
 
     def _check_output(self) -> None:
         """Write where the run will write, through Spark too unless it shares the driver's disk."""
@@ -159,20 +164,8 @@ class Workspace:
         )
 
 
-def parts_at(frame: DataFrame, location: str, output: Output) -> Parts:
-    """A stored run's table, which `frame` reads from `location`."""
-    if not (_is_direct(frame.sparkSession, output, location) and runs.is_parquet(location)):
-        return Parts(frame)
-    return Parts(frame, [info.path for info in files.list_files(location)])
-
-
 def _shares_disk(spark: SparkSession, location: str) -> bool:
     return is_one_machine(spark) and not is_connect(spark) and files.is_local(location)
-
-
-def _is_direct(spark: SparkSession, output: Output, location: str) -> bool:
-    """Whether tasks may open files there. Databricks has rules of its own for what they see."""
-    return output.direct and _shares_disk(spark, location) and not files.on_databricks()
 
 
 @cache

@@ -1,5 +1,7 @@
 """Known truths: the weights remove the bias, and the warnings say when they cannot."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -80,3 +82,22 @@ def test_a_scenario_runs_as_written_and_gives_its_truth(spark, tmp_path, name, o
     assert set(result.params.index) == set(truth.index)
     assert (np.abs(result.params - truth) / result.bse).max() < 3.5
     assert result.warnings == []
+
+
+def test_a_drifting_risk_needs_the_learnt_memory(spark, tmp_path):
+    result, truth = simulated(spark, tmp_path, "drift", 30_000, FEW_TREES, rho=0.85)
+    assert result.to_dict()["memory"]["recent"]
+    assert result.warnings == []
+    whole = pairgee_spark.run(tmp_path / "config.yml", spark, [*FEW_TREES, "history.memory=whole"])
+    unweighted = group_bias(result.unweighted, truth)
+    assert group_bias(whole, truth) > 0.6 * unweighted > 0.012
+    assert max(group_bias(fit, truth) for fit in (result, result.doubly_robust)) < unweighted / 3
+
+
+def test_without_drift_the_weights_are_those_of_the_whole_history(spark, frail):
+    result, _ = frail
+    assert not result.to_dict()["memory"]["recent"]
+    config = Path(result.config.subjects.path).with_name("config.yml")
+    overrides = ["history.memory=whole", "weights.outcome_trees=0", "output.path=whole"]
+    whole = pairgee_spark.run(config, spark, [*FEW_TREES, *overrides])
+    np.testing.assert_allclose(whole.params, result.params, rtol=1e-12)

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+import pairgee_spark
 from pairgee_spark.cli.check import check, render
 from pairgee_spark.config import load_config
 from pairgee_spark.errors import DataError
@@ -31,6 +32,28 @@ def test_what_was_found(spark, tmp_path):
     assert "3 subjects, 3 events, 0 deaths; 6 windows, 5 at risk" in text
     assert "2 categories" in text
     assert "bob" not in text
+    assert "------#########---------" in text and "in an episode 5 to 12; followed to 30" in text
+    assert "in an episode 8 onwards; followed to 10" in text
+
+
+@pytest.mark.parametrize(
+    ("episodes", "formula", "message"),
+    [
+        ("a,0,\nb,-5,\nc,0,30", "1", "nobody is at risk in any window"),
+        ("a,0,1\nb,25,26", "1", "no window holds an onset"),
+        ("a,4,50\nb,4,50\nc,4,50", "1", "the same outcome, 4,"),
+        ("a,4,5\nb,7,8", "x + I(2 * x)", "singular"),
+    ],
+)
+def test_check_refuses_what_a_run_would(spark, tmp_path, episodes, formula, message):
+    subjects, episodes = "id,end,x\na,20,1\nb,20,2\nc,20,4", f"id,start,end\n{episodes}"
+    values = settings(tmp_path, subjects, episodes, model={"formula": formula})
+    values["weights"] = {"method": "none"}
+    with pytest.raises(DataError, match=message) as checked:
+        check(load_config(values), spark)
+    with pytest.raises(DataError) as run:
+        pairgee_spark.run(values, spark)
+    assert str(run.value) == str(checked.value)
 
 
 def test_all_problems_at_once(spark, tmp_path):

@@ -30,7 +30,9 @@ def test_a_replicate_equals_a_run_and_a_study_resumes(spark, tmp_path, capsys, m
     rows = pd.read_csv(tmp_path / "study/parts/H_p3-5-7.csv").query(
         "seed == 6 and kind == 'coefficient'"
     )
-    for name, fit in (("weighted", result), ("unweighted", result.unweighted)):
+    for name, fit in (
+        (name, getattr(result, name)) for name in ("weighted", "doubly_robust", "unweighted")
+    ):
         own = rows[rows["fit"] == name]
         np.testing.assert_allclose(
             own[["estimate", "std_error"]].T, [fit.params, fit.bse], atol=1e-12

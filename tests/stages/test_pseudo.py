@@ -1,44 +1,42 @@
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
-from pairgee_spark.analysis.routes import Direct
-from pairgee_spark.config.analysis import Weights
-from pairgee_spark.spark.parts import Parts
-from pairgee_spark.stages import profile, pseudo, pseudo_join
-from pairgee_spark.stages.weights import Weigher
-from pairgee_spark.stages.windows import with_subject_hash
-from pairgee_spark.storage.stage import Stage
+from pairgee_spark import transforms
+from pairgee_spark.spark.blocks import LocalBlocks
+from pairgee_spark.stages import pseudo
+from pairgee_spark.stages.cells import Curves
+from pairgee_spark.stages.profile import profile_of
 from pairgee_spark.transforms import add_pseudo_observations
 from tests import literal
 
 
-def through_spark(windows, tau, folder):
-    return add_pseudo_observations(windows, tau=tau, strata=["site"])
+def on_spark(spark, rows, tau):
+    schema = "subject_id long, t double, at_risk int, time double, event int, died int, site string"
+    frame = spark.createDataFrame(rows, schema)
+    return add_pseudo_observations(frame, tau=tau, strata=["site"]).toPandas()
 
 
-def directly(windows, tau, folder):
-    """In four parts, of which one has nobody at risk."""
-    laid_out, values, scored = (Stage(windows.sparkSession, f"{folder}/{k}", True) for k in "abc")
-    rows = with_subject_hash(pseudo.with_cells(windows, tau, ["site"]))
-    laid_out.save("windows", rows.repartitionByRange(4, "subject_id"))
-    route = Direct(laid_out.parts("windows"), pseudo.Curves(tau, 40, 150))
-    values.finish(route.save_values(values))
-    route.save_windows(values, Weigher(Weights(method="none")), scored)
-    return scored.load("windows")
+def in_one_process(spark, rows, tau):
+    """In four blocks, of which one has nobody at risk."""
+    names = ["subject_id", "t", "at_risk", "time", "event", "died", "site"]
+    table = pa.table(dict(zip(names, zip(*rows, strict=True), strict=True)))
+    blocks = LocalBlocks([table.slice(first, 90) for first in range(0, 360, 90)])
+    found = pseudo.with_pseudo_observations(blocks, Curves(tau, ["site"]), 40, 150)
+    return pa.concat_tables(found.tables).to_pandas()
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("route", [through_spark, directly])
-@pytest.mark.parametrize("in_blocks", [False, True])
+@pytest.mark.parametrize("route", [on_spark, in_one_process])
+@pytest.mark.parametrize("in_spans", [False, True])
 def test_stratified_competing_values_match_the_literal_jackknife(
-    spark, monkeypatch, tmp_path, route, in_blocks
+    spark, monkeypatch, route, in_spans
 ):
     unit = 1
-    if in_blocks:  # the path that continuous times take in a large cohort
-        monkeypatch.setattr(pseudo, "CELLS_PER_BLOCK", 12)
-        monkeypatch.setattr(pseudo_join, "BROADCAST_CELLS", 12)
-        monkeypatch.setattr(pseudo_join, "partitions_for", lambda rows: 2)
+    if in_spans:  # the path that continuous times take in a large cohort
+        monkeypatch.setattr(pseudo, "CELLS_PER_SPAN", 12)
+        monkeypatch.setattr(transforms, "partitions_for", lambda rows: 3)
         unit = 2**27  # so that a cell and a curve do not fit in one number
     random = np.random.default_rng(0)
     rows = [
@@ -54,8 +52,7 @@ def test_stratified_competing_values_match_the_literal_jackknife(
         for t in range(2)
         for outcome in [[(0, 0), (1, 0), (0, 1)][random.integers(3)]]
     ]
-    schema = "subject_id long, t double, at_risk int, time double, event int, died int, site string"
-    found = route(spark.createDataFrame(rows, schema), 5 * unit, tmp_path).toPandas()
+    found = route(spark, rows, 5 * unit)
 
     assert len(found) == len(rows)
     assert found["pseudo"].isna().equals(found["at_risk"] == 0)
@@ -64,11 +61,11 @@ def test_stratified_competing_values_match_the_literal_jackknife(
         np.testing.assert_allclose(own["pseudo"] / unit, expected, atol=1e-8)
 
 
-def test_a_curve_is_short_when_it_stops_above_zero_before_tau(spark):
+def test_a_curve_is_short_when_it_stops_above_zero_before_tau():
     ends = {0: [(2, 1), (4, 0)], 1: [(2, 0), (4, 1)], 2: [(4, 1), (4, 0)], 3: [(2, 0), (5, 0)]}
     rows = [(t, 1, time, event) for t, own in ends.items() for time, event in own]
     rows = pd.DataFrame([*rows, (4, 0, 2, 0)], columns=["t", "at_risk", "time", "event"])
-    windows = pseudo.with_cells(spark.createDataFrame(rows).repartition(3), 5, [])
-    found = profile.count_curves(Parts(windows), 5)
+    blocks = LocalBlocks([pa.Table.from_pandas(rows[first::3]) for first in range(3)])
+    found = profile_of(blocks, Curves(5)).curves
     assert found["short"].tolist() == [True, False, True, False, False]
     assert found["early"].tolist() == [2, 2, 2, 1, 0]

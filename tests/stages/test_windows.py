@@ -1,16 +1,22 @@
 """Spark's windows and history against the literal definitions, on data full of ties."""
 
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyspark.sql import functions as F
 
 from pairgee_spark import DataError
 from pairgee_spark.config.analysis import History, Windows
 from pairgee_spark.records.cohort import Cohort, Covariate, Series
 from pairgee_spark.records.grid import Grid
+from pairgee_spark.stages.memory import histories_of
+from pairgee_spark.stages.packing import pack_windows, tallies_of
 from pairgee_spark.stages.windows import Rules, history_columns, window_rows
+from pairgee_spark.stats.memory import clock_and_counts
 from tests import literal
 
 TICK = 10**9
@@ -44,8 +50,12 @@ def cohort_of(spark, people):
 
 def expand(cohort, rules, windows=WINDOWS):
     rows = window_rows(cohort, Grid.of(windows, cohort.longest_follow_up), rules, 2)
-    table = pd.DataFrame(rows.collect(), columns=rows.columns)
-    return table.sort_values(["subject_id", "t"], ignore_index=True)
+    blocks = pack_windows(rows, 2)
+    return blocks.reduce(blocks.columns, lambda block: block, lambda *both: pa.concat_tables(both))
+
+
+def in_order(table):
+    return table.to_pandas().sort_values(["subject_id", "t"], ignore_index=True)
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +93,8 @@ def people():
 )
 def test_rows_match_the_definitions(spark, people, rules):
     history, names = rules.history, history_columns(rules.history)
-    expected, tallies, captured = [], np.zeros(4, int), set()
+    expected, tallies, captured = [], np.zeros(6, int), set()
+    faded = {}
     for i, (end, died, known, episodes) in enumerate(people):
         merged = literal.merge(episodes, end, rules.washout, rules.merge_gap)
         limits = [known, None if history.lookback is None else -history.lookback]
@@ -94,19 +105,29 @@ def test_rows_match_the_definitions(spark, people, rules):
                 captured.add((i, t + row["time"]))
             if names:
                 settings = (rules.outcome, history.covariates, history.max_episodes, history.step)
-                row.update(zip(names, literal.history(merged, end, t, h, *settings), strict=True))
+                values = literal.history(merged, end, t, h, *settings, tau=3)
+                row.update(zip(names, values, strict=True))
+                settings = (rules.outcome, "faded", *settings[2:])
+                faded[i, t] = literal.history(merged, end, t, h, *settings, tau=3)
             expected.append({"subject_id": i, "t": t, **row})
         events = {e[rules.outcome == "recovery"] for e in merged} - {literal.INF}
-        composite = rules.death == "event" and died and all(e[1] < end for e in merged)
+        fatal = died and all(e[1] < end for e in merged) and rules.outcome == "onset"
         timely = sum(start <= end for start, _ in episodes)
-        tallies += [len(episodes), timely, len(merged), sum(e > 0 for e in events) + composite]
+        tallies += [len(episodes), timely, len(merged), sum(e > 0 for e in events), fatal, died]
 
     found, expected = expand(cohort_of(spark, people), rules), pd.DataFrame(expected)
-    rows = found[found["t"].notna()].reset_index(drop=True)
+    rows = in_order(found)
     pd.testing.assert_frame_equal(
         rows[expected.columns].astype(float), expected.astype(float), atol=1e-12, rtol=0
     )
-    assert np.sum(found["_tallies"].dropna().tolist(), axis=0).tolist() == tallies.tolist()
+    counted = tallies_of(found)
+    counted["fatal"] *= rules.outcome == "onset"
+    assert counted.sum()[:6].tolist() == tallies.tolist()
+    assert sorted(counted["follow_up"]) == sorted(ticks(person[0]) for person in people)
+    if history.covariates == "rates":
+        keys = zip(found["subject_id"].to_pylist(), found["t"].to_pylist(), strict=True)
+        counts = clock_and_counts(histories_of(found), 3)
+        np.testing.assert_allclose(counts, [faded[key] for key in keys], atol=1e-12)
     assert rows["_captured"].sum() == len(captured)
 
 
@@ -136,7 +157,7 @@ def test_measurements_never_look_past_the_windows_start(spark, people):
         covariates=(Covariate("start", "start", False, True), Covariate("now", "now", True, True)),
         series=(Series(frame, ("start",), 3), Series(frame, ("now",), None)),
     )
-    found = expand(cohort, Rules(History())).dropna(subset="t")
+    found = in_order(expand(cohort, Rules(History())))
 
     def latest(subject, t, position, max_age, combine):
         seen = [r for r in taken if r[0] == subject and t - max_age <= r[1] <= t and r[position]]
@@ -147,6 +168,48 @@ def test_measurements_never_look_past_the_windows_start(spark, people):
     numbers = np.array([latest(*key, 2, 3, np.mean) for key in keys], dtype=float)
     np.testing.assert_allclose(found["start"], numbers)
     assert found["now"].tolist() == [latest(*key, 3, 99, max) for key in keys]
+
+
+@pytest.mark.parametrize(("seed", "days_a_unit"), [(0, 365.25), (1, 30.4375), (2, 7), (3, 3)])
+def test_the_unit_of_time_changes_no_window(spark, people, seed, days_a_unit):
+    """Times in whole days, with a τ and a spacing that are not round in the unit."""
+    random = np.random.default_rng(seed)
+    tau, every = (int(days) for days in random.choice([1, 2, 4, 5], 2))
+    rules = Rules(History(covariates=["rates", "reflective"][seed % 2], lookback=12))
+    in_days = cohort_of(spark, people)
+    expected = in_order(expand(in_days, rules, Windows(tau=tau, every=every, until=16)))
+
+    def converted(name):
+        return F.rint(F.col(name) / days_a_unit).cast("long")
+
+    times = {name: converted(name) for name in ("follow_up", "history_start")}
+    cohort = replace(
+        in_days,
+        subjects=in_days.subjects.withColumns(times),
+        episode_scale=1 / days_a_unit,
+        longest_follow_up=round(in_days.longest_follow_up / days_a_unit),
+    )
+    windows = Windows(tau=tau / days_a_unit, every=every / days_a_unit, until=16 / days_a_unit)
+    rules = Rules(replace(rules.history, lookback=12 / days_a_unit))
+    found = in_order(expand(cohort, rules, windows))
+    exact = ["subject_id", "at_risk", "event", "_captured", "_just_left"]
+    exact += ["history_count", "history_from_future"] if seed % 2 else ["_onset_count"]
+    pd.testing.assert_frame_equal(found[exact], expected[exact])
+    np.testing.assert_allclose(
+        found[["t", "time"]] * days_a_unit, expected[["t", "time"]], atol=1e-6
+    )
+
+
+def test_every_spacing_gives_the_number_of_windows_that_exact_fractions_give():
+    random = np.random.default_rng(0)
+    for _ in range(500):
+        per_unit = int(random.choice([3, 6, 7, 12, 52, 487, 1461]))
+        tau, every, steps = (int(k) for k in random.integers(1, 60, 3))
+        until = (tau + steps * every) / per_unit
+        grid = Grid.of(Windows(tau=tau / per_unit, every=every / per_unit, until=until), 10**18)
+        exact = [round(Fraction(k * every * TICK, per_unit)) / TICK for k in range(steps + 1)]
+        assert grid.starts.tolist() == exact
+    assert Grid.of(Windows(tau=0.1666666667, until=1), 2 * TICK).count == 6
 
 
 def test_the_grid_is_exact_in_tenths():

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from pairgee_spark.config.analysis import Weights
+from pairgee_spark import ConfigError
 from pairgee_spark.stats import trees
 from pairgee_spark.stats.forest import Forest
 from pairgee_spark.stats.predictors import Predictors
@@ -19,21 +19,22 @@ def windows(subjects, count=4, seed=0):
     return pd.DataFrame({"_subject": hashes[who], "t": t}), who, random
 
 
-def grow(rows, columns, **settings):
+def grow(rows, columns, outcome="at_risk", **settings):
     levels = {c: sorted(rows[c].dropna().unique()) for c in columns if rows[c].dtype == object}
     predictors = Predictors(("t", *columns), levels)
-    plan = trees.ForestSettings.of(Weights(**settings), rows["_subject"].nunique())
-    pool = plan.bucket(rows["_subject"])
-    groves = [
-        trees.grow(plan, predictors, k, rows[pool == k % plan.pools]) for k in range(plan.tasks)
-    ]
-    return Forest.of(groves, predictors, rows.groupby("t")["at_risk"].mean()), groves
+    plan = trees.ForestSettings.of(rows["_subject"].nunique(), **settings)
+    bucket = plan.bucket(rows["_subject"])
+    pools = [trees.Pool.of([rows[bucket == k]], predictors, outcome) for k in range(plan.pools)]
+    groves = [trees.grow(plan, pools[k % plan.pools], k) for k in range(plan.tasks)]
+    return Forest.of(groves, predictors), groves
 
 
 def test_defaults_follow_the_size_of_the_cohort():
-    small, large = (trees.ForestSettings.of(Weights(), n) for n in (750, 10**7))
+    small, large = (trees.ForestSettings.of(n) for n in (750, 10**7))
     assert (small.trees, small.draws, small.min_leaf, small.buckets) == (500, 750, 5, 1)
     assert (large.trees, large.draws, large.min_leaf) == (100, 20_000, 43)
+    assert [own.for_outcome(None).trees for own in (small, large)] == [167, 34]
+    assert trees.ForestSettings.of(750, trees=40).for_outcome(None).trees == 32
     assert 10**7 / large.buckets < 50_000
 
 
@@ -56,9 +57,7 @@ def test_compiled_scoring_is_scikit_learns_prediction_over_undrawn_trees(monkeyp
         assert model.n_node_samples[0] == 400 and 220 < len(drawn) < 285
         leaves = model.predict(np.ascontiguousarray(ranks)).ravel()
         predictions.append(np.where(rows["_subject"].isin(drawn), np.nan, leaves))
-    np.testing.assert_allclose(
-        forest.probability(rows), np.nanmean(predictions, axis=0), atol=1e-12
-    )
+    np.testing.assert_allclose(forest.predict(rows), np.nanmean(predictions, axis=0), atol=1e-12)
 
 
 @pytest.mark.parametrize("subjects", [1_000, 3_000], ids=["one pool", "several pools"])
@@ -69,9 +68,9 @@ def test_out_of_bag_is_by_subject(subjects, as_text):
     rows["at_risk"] = random.integers(2, size=subjects)[who]
     rows["unique"] = who.astype(str).astype(object) if as_text else who.astype(float)
     forest, _ = grow(rows, ["unique"], trees=40, min_leaf=1, max_depth=40, max_subjects=1_000)
-    assert roc_auc_score(rows["at_risk"], forest.probability(rows)) == pytest.approx(0.5, abs=0.05)
+    assert roc_auc_score(rows["at_risk"], forest.predict(rows)) == pytest.approx(0.5, abs=0.05)
     strangers = rows.assign(_subject=rows["_subject"] + 1)  # scored by every tree, drawn or not
-    assert roc_auc_score(rows["at_risk"], forest.probability(strangers)) > 0.58
+    assert roc_auc_score(rows["at_risk"], forest.predict(strangers)) > 0.58
 
 
 def test_categories_missing_values_and_tiny_units_are_learnt():
@@ -84,11 +83,11 @@ def test_categories_missing_values_and_tiny_units_are_learnt():
     truth = 0.2 + 0.3 * (site % 3 == 0) + 0.4 * rows["tiny"].isna() + 0.2 * (rows["tiny"] > 5e-13)
     rows["at_risk"] = random.random(len(rows)) < truth
     forest, _ = grow(rows, ["site", "tiny"], trees=60, min_leaf=60)
-    assert np.abs(forest.probability(rows) - truth).mean() < 0.04
+    assert np.abs(forest.predict(rows) - truth).mean() < 0.04
     assert forest.importance[0] < 0.1 < forest.importance[1:].min()
 
 
-def test_a_subject_that_every_tree_drew_gets_the_windows_share():
+def test_a_subject_that_every_tree_drew_has_no_prediction():
     rows, _, random = windows(200)
     rows["x"] = random.normal(size=len(rows))
     rows["at_risk"] = rows["x"] > 0
@@ -96,6 +95,34 @@ def test_a_subject_that_every_tree_drew_gets_the_windows_share():
     drawn = rows["_subject"].isin(
         grove.subjects[np.unpackbits(grove.trees[0].drawn, count=200) == 1]
     )
-    shares = rows.groupby("t")["at_risk"].transform("mean")
     assert forest.always_drawn == drawn.sum() / 4 > 0
-    np.testing.assert_array_equal(forest.probability(rows)[drawn], shares[drawn])
+    np.testing.assert_array_equal(np.isnan(forest.predict(rows)), drawn)
+
+
+@pytest.mark.parametrize(("max_features", "at_the_root"), [(1, 1), (0.5, 0.5), (0.01, 0.25)])
+def test_max_features_is_the_share_of_predictors_that_a_split_may_try(max_features, at_the_root):
+    """One of four predictors tells all, so a root splits on it whenever it is tried."""
+    rows, _, random = windows(300)
+    rows[["a", "b", "c"]] = random.normal(size=(len(rows), 3))
+    rows["at_risk"] = rows["a"] > 0
+    forest, _ = grow(rows, ["a", "b", "c"], trees=400, max_depth=1, max_features=max_features)
+    predictor = forest.nodes[forest.roots] % 2**32 >> trees.CHILD_BITS
+    assert (predictor == 1).mean() == pytest.approx(at_the_root, abs=0.07)
+
+
+def test_the_outcome_forest_weighs_at_risk_rows_alike_however_many_a_subject_has():
+    rows, who, _ = windows(2_000, count=10)
+    frail = who % 2 == 0  # at risk in one window of ten, with an outcome of 0
+    rows["pseudo"] = np.where(frail, np.where(rows["t"] == who // 2 % 10, 0.0, np.nan), 1.0)
+    forest, _ = grow(rows, [], "pseudo", trees=40)
+    assert forest.predict(rows).mean() == pytest.approx(10 / 11, abs=0.01)
+
+
+def test_a_forest_too_large_to_send_is_refused_by_the_task_that_grows_it():
+    rows, _, random = windows(300)
+    rows["x"], rows["at_risk"] = random.normal(size=len(rows)), random.random(len(rows)) < 0.5
+    pool = trees.Pool.of([rows], Predictors(("t", "x"), {}), "at_risk")
+    settings = trees.ForestSettings.of(300, trees=8)
+    assert len(trees.grow(settings, pool, 0, bytes_a_tree=10_000).trees) == 2
+    with pytest.raises(ConfigError, match=r"too large to send.*Lower weights\.trees"):
+        trees.grow(settings, pool, 0, bytes_a_tree=100)

@@ -4,7 +4,6 @@ import pytest
 import statsmodels.api as sm
 
 from pairgee_spark import DataError
-from pairgee_spark.config.analysis import Model
 from pairgee_spark.stats import correlation, gee
 from pairgee_spark.stats.design import build_design
 from pairgee_spark.stats.formula import ParsedFormula
@@ -38,21 +37,32 @@ def solve(rows, formula="a + b", **model):
     parsed = ParsedFormula(formula)
     design = build_design(parsed, {name: name for name in parsed.variables}, None)
     halves = [rows[rows["_subject"] % 2 == side] for side in (0, 1)]
-    grid, model = np.arange(WINDOWS, dtype=float), Model(formula=formula, **model)
-    return gee.solve(lambda fold: add(*map(fold, halves)), design, grid, model, TAU)
+    grid, settings = np.arange(WINDOWS, dtype=float), gee.Settings(TAU, **model)
+    robust = "pseudo_augmented" in rows
+    return gee.solve(lambda fold: add(*map(fold, halves)), design, grid, settings, robust)
+
+
+def augmented(rows):
+    expected = 5 + rows["a"] + np.sin(np.arange(len(rows)))
+    correction = (rows["weight"] * (rows["pseudo"] - expected)).fillna(0)
+    return rows.assign(pseudo_augmented=expected + correction)
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
 @pytest.mark.parametrize("link", LINKS)
 def test_weights_and_missing_windows_match_dense_matrices(link, structure):
-    rows, small_sample = panel(250, complete=False), link == "log"
+    rows, small_sample = augmented(panel(250, complete=False)), link == "log"
     fits = solve(rows, link=link, correlation=structure, small_sample=small_sample)
     rows = rows.dropna(subset="b").assign(one=1.0, unweighted=lambda r: r["pseudo"].notna() * 1.0)
-    for name, weight in (("weighted", "weight"), ("unweighted", "unweighted")):
+    for name, y, weight in (
+        ("weighted", "pseudo", "weight"),
+        ("unweighted", "pseudo", "unweighted"),
+        ("doubly_robust", "pseudo_augmented", "one"),
+    ):
         subjects = [
             (
                 own[["one", "a", "b"]].values,
-                own["pseudo"].values,
+                own[y].values,
                 own[weight].values,
                 own["t"].values.astype(int),
             )
@@ -111,10 +121,63 @@ def test_a_group_with_no_events_does_not_converge_on_the_logit_scale():
     assert solve(rows, "a", link="log")["weighted"].converged
 
 
-def test_no_events_at_all_give_tau_with_no_error():
-    fit = solve(panel(20, complete=True).assign(pseudo=TAU), correlation="unstructured")["weighted"]
-    assert fit.converged
-    np.testing.assert_allclose(fit.beta, [TAU, 0, 0], atol=1e-12)
+@pytest.mark.parametrize("value", [TAU, 3.0])
+def test_a_constant_outcome_is_refused(value):
+    with pytest.raises(DataError, match=f"the same outcome, {value:g}, so there is nothing to fit"):
+        solve(panel(20, complete=True).assign(pseudo=value))
+
+
+def test_max_iterations_stops_a_fit_that_needs_more():
+    rows = panel(60, complete=False)
+    needed = solve(rows, link="log")["weighted"].iterations
+    enough, cut = (solve(rows, link="log", max_iterations=n)["weighted"] for n in (needed, 3))
+    assert needed > 3 and enough.converged
+    assert (cut.converged, cut.iterations) == (False, 3)
+
+
+def test_shifting_the_rows_not_at_risk_by_the_tipping_point_moves_the_interval_to_zero():
+    rows = augmented(panel(400, complete=False)).dropna(subset="b")
+    fit = solve(rows)["doubly_robust"]
+    x = np.column_stack([np.ones(len(rows)), rows[["a", "b"]]])
+    for j, derivative in enumerate(np.linalg.pinv(x)):
+        distance = abs(fit.beta[j]) - 1.959964 * np.sqrt(fit.covariance[j, j])
+        assert distance > 0
+        worst = -np.sign(fit.beta[j] * derivative) * rows["pseudo"].isna()
+        shifted = rows["pseudo_augmented"] + distance / fit.reach[j] * worst
+        moved = solve(rows.assign(pseudo_augmented=shifted))["doubly_robust"].beta[j]
+        assert abs(fit.beta[j]) - abs(moved) == pytest.approx(distance, rel=1e-9)
+
+
+@pytest.mark.parametrize(("formula", "link"), [("1", "log"), ("a", "logit")])
+def test_under_another_link_the_reach_is_the_derivative(formula, link):
+    """Both designs are saturated, so the last coefficient's worst direction is known."""
+    rows = augmented(panel(200, complete=False))
+    fit = solve(rows, formula, link=link)["doubly_robust"]
+    worst = rows["pseudo"].isna() * (2 * rows["a"] - 1 if formula == "a" else 1)
+    shifted = rows.assign(pseudo_augmented=rows["pseudo_augmented"] + 1e-3 * worst)
+    moved = solve(shifted, formula, link=link)["doubly_robust"].beta[-1] - fit.beta[-1]
+    assert moved / 1e-3 == pytest.approx(fit.reach[-1], rel=1e-3)
+
+
+def test_a_window_with_nobody_at_risk_is_left_out_of_the_doubly_robust_fit():
+    rows = augmented(panel(100, complete=False))
+    rows.loc[rows["t"] == 0, ["pseudo", "weight", "pseudo_augmented"]] = [np.nan, 0, np.nan]
+    whole, without = (solve(own)["doubly_robust"] for own in (rows, rows[rows["t"] > 0]))
+    for name in ("beta", "covariance", "reach"):
+        np.testing.assert_allclose(getattr(whole, name), getattr(without, name))
+
+
+def test_the_covariance_of_the_two_corrected_fits_difference_is_that_of_their_influences():
+    rows = augmented(panel(200, complete=False)).dropna(subset="b")
+    x, influences = np.column_stack([np.ones(len(rows)), rows[["a", "b"]]]), []
+    for y, weight in ((rows["pseudo"].fillna(0), rows["weight"]), (rows["pseudo_augmented"], 1)):
+        wls = sm.WLS(y, x, weights=weight).fit()
+        scores = pd.DataFrame(x).mul((weight * wls.resid).to_numpy(), axis=0)
+        influences.append(
+            scores.groupby(rows["_subject"].values).sum() @ wls.normalized_cov_params.values
+        )
+    gap = (influences[0] - influences[1]).to_numpy()
+    np.testing.assert_allclose(solve(rows)["doubly_robust"].difference_covariance, gap.T @ gap)
 
 
 def test_the_units_of_a_covariate_do_not_matter():

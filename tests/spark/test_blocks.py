@@ -1,0 +1,112 @@
+"""Blocks hold whole subjects, keep Spark's reads small, and give back the rows that went in."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import pairgee_spark
+from pairgee_spark.analysis import windows
+from pairgee_spark.analysis.windows import store_blocks
+from pairgee_spark.spark import spark_blocks
+from pairgee_spark.spark.batches import whole_subjects
+from pairgee_spark.spark.spark_blocks import SparkBlocks
+from pairgee_spark.stages.model import scan
+from pairgee_spark.stages.windows import with_subject_hash
+from pairgee_spark.stats.sums import stable_order
+from pairgee_spark.storage import stage as stages
+from pairgee_spark.storage.stage import Stage
+from tests.cohorts import simulated
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("kind", [int, str])
+def test_blocks_split_no_subject_and_do_not_depend_on_the_batches(kind):
+    sizes = np.random.default_rng(0).integers(1, 45, 199)
+    table = pa.table({"subject_id": np.repeat(np.arange(199), sizes).astype(kind).tolist()})
+    blocks, others = (
+        [block[0].to_pylist() for block in whole_subjects(table.to_batches(batch), 20)]
+        for batch in (7, 1_000)
+    )
+    assert blocks == others
+    assert [one for block in blocks for one in block] == table[0].to_pylist()
+    assert sum(len(set(block)) for block in blocks) == 199 > len(blocks) > 50
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("width", [2, 2_000], ids=["merged on the driver", "on executors"])
+def test_a_table_whose_subjects_are_scattered_is_regrouped(spark, tmp_path, width):
+    rows = spark.range(3_000).selectExpr("id div 3 AS subject_id", "double(id % 3) AS t")
+    scattered = with_subject_hash(rows.repartition(3).sortWithinPartitions("t"))
+
+    def squared_sizes(batch):
+        return {"squares": int((batch["_subject"].value_counts() ** 2).sum())}
+
+    blocks = store_blocks(scattered, 1_000, 2, Stage(spark, str(tmp_path)))
+    assert scan(blocks, ["t"], width, squared_sizes)["squares"] == 1_000 * 9
+
+
+@pytest.mark.core
+def test_stored_blocks_lie_in_small_row_groups(spark, tmp_path):
+    """Spark reads a row group's values at once, so this is what bounds its memory."""
+    rows = spark.range(0, 2_000_000, 1, 1).selectExpr("rand(1) AS a", "rand(2) AS b")
+    Stage(spark, str(tmp_path)).save_blocks("rows", SparkBlocks.pack(rows, 1))
+    (file,) = (pq.ParquetFile(path).metadata for path in tmp_path.glob("rows/*.parquet"))
+    sizes = [file.row_group(k).total_byte_size for k in range(file.num_row_groups)]
+    assert sum(sizes) > 30e6 and max(sizes) < 12e6
+
+
+@pytest.mark.core
+def test_a_users_columns_come_back_as_they_were(spark):
+    columns = {
+        "`a.b`": "date'2020-02-29'",
+        "seen": "timestamp'2020-03-29 01:30:00'",
+        "codes": "array('x', NULL)",
+        "cost": "cast(1.25 AS decimal(9, 2))",
+        "nan": "double('nan')",
+        "nothing": "string(NULL)",
+    }
+    rows = spark.range(3).selectExpr(*(f"{value} AS {name}" for name, value in columns.items()))
+    back = SparkBlocks.pack(rows, 1).to_frame()
+    assert back.dtypes == rows.dtypes
+    assert str(back.collect()) == str(rows.collect())
+
+
+@pytest.mark.parametrize("largest", [50, 2**16, 2**16 + 1, 2**30, 2**62])
+def test_the_stable_order_is_numpys(largest):
+    random = np.random.default_rng(0)
+    keys = random.choice([largest - 1, *random.integers(largest, size=200)], 1_000)
+    np.testing.assert_array_equal(stable_order(keys), np.argsort(keys, kind="stable"))
+
+
+def test_neither_the_blocks_nor_the_writer_change_a_run(spark, tmp_path, monkeypatch):
+    settings = [
+        "weights.trees=8",
+        "weights.max_subjects=400",
+        "model.strata=[sex]",
+        "model.death=competing",
+    ]
+    direct, _ = simulated(spark, tmp_path, "ehr", 3_200, settings, continuous=True)
+    monkeypatch.delattr(stages, "_write_with_arrow")
+    monkeypatch.setattr(windows, "partitions_for", lambda rows: 5)
+    monkeypatch.setattr(spark_blocks, "batch_rows", lambda width: 1_500)
+    monkeypatch.setattr(spark_blocks, "_FEW_RESULTS", 4)  # so that executors merge the counts
+    settings += ["output.direct=false", "output.path=other"]
+    other = pairgee_spark.run(tmp_path / "config.yml", spark, settings)
+
+    assert direct.windows.dtypes == other.windows.dtypes
+    ours, theirs = (
+        run.windows.toPandas().sort_values(["subject_id", "t"], ignore_index=True)
+        for run in (direct, other)
+    )
+    pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
+    pd.testing.assert_frame_equal(direct.cov_params(), other.cov_params(), rtol=1e-8)
+    pd.testing.assert_series_equal(direct.params, other.params, rtol=1e-9)
+    for key in ("windows", "attrition", "events", "captured_events", "just_left", "early_rows"):
+        assert direct.to_dict()["layout"][key] == other.to_dict()["layout"][key]
+
+    stays, patients = (pd.read_parquet(tmp_path / name) for name in ("stays", "patients"))
+    steps = [row for row in direct.to_dict()["layout"]["attrition"] if row["table"] == "episodes"]
+    known = next(row for row in steps if row["step"] == "subject not in the cohort")
+    assert known["remaining"] == stays["id"].isin(patients["id"]).sum()
