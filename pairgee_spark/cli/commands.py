@@ -14,9 +14,11 @@ from typing import TYPE_CHECKING
 from pairgee_spark.analysis.progress import progress_shown
 from pairgee_spark.analysis.starting import needs_delta_session
 from pairgee_spark.cli import runs, simulate
-from pairgee_spark.config import load_config
+from pairgee_spark.cli.choices import open_choices
+from pairgee_spark.config import Config, load_config
+from pairgee_spark.config.parsing import plain
 from pairgee_spark.datasets import RHDNASE_CONFIG
-from pairgee_spark.errors import PairGeeError, WarningError
+from pairgee_spark.errors import ConfigError, PairGeeError, WarningError
 from pairgee_spark.records.notices import Notice
 from pairgee_spark.report.text import warning_text
 from pairgee_spark.spark import java
@@ -67,9 +69,17 @@ def _parser() -> argparse.ArgumentParser:
         )
         command.add_argument("--json", action="store_true", help="print JSON and nothing else")
         command.set_defaults(handler=handler)
-    init = commands.add_parser("init", help="print a starter configuration for two tables")
-    init.add_argument("subjects", help="the table of subjects")
-    init.add_argument("episodes", help="the table of episodes")
+    description = "print a starter configuration for your data, in whichever shape they are"
+    init = commands.add_parser("init", help=description, description=description)
+    init.add_argument("first", metavar="DATA", help="a table, a workbook, or a folder or zip")
+    init.add_argument("second", metavar="MORE", nargs="?", help="the other table, if there are two")
+    init.add_argument(
+        "--table",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a sheet, or a table of the folder, to take. Give it once or twice",
+    )
     init.set_defaults(handler=_init)
     description = "fetch a Java for Spark into this Python environment, unless one suits already"
     install = commands.add_parser("install-java", help=description, description=description)
@@ -80,8 +90,15 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(args: argparse.Namespace) -> int:
+def _configuration(args: argparse.Namespace) -> Config:
     config = load_config(args.config, args.set)
+    if problems := list(open_choices(plain(config))):
+        raise ConfigError(*problems)
+    return config
+
+
+def _run(args: argparse.Namespace) -> int:
+    config = _configuration(args)
     from pairgee_spark.analysis.result import run_analysis
 
     try:
@@ -109,7 +126,10 @@ def _show(result: "Result", as_json: bool) -> None:
 
 
 def _check(args: argparse.Namespace) -> int:
-    config = load_config(args.config, args.set)
+    config = _configuration(args)
+    from pairgee_spark.stats.formula import ParsedFormula
+
+    ParsedFormula(config.model.formula).probes(())  # refuse a bad formula before Spark starts
     spark = get_session(delta=needs_delta_session(config))
     from pairgee_spark.cli.check import check, render
 
@@ -129,5 +149,5 @@ def _install_java(args: argparse.Namespace) -> int:
 def _init(args: argparse.Namespace) -> int:
     from pairgee_spark.cli.init import starter_config
 
-    print(starter_config(args.subjects, args.episodes))
+    print(starter_config(args.first, args.second, args.table))
     return 0
