@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-_OPEN = re.compile(r"CHOOSE_(A_COLUMN|A_CONDITION|A_TIME|VALUES)")
+_OPEN = re.compile(r"CHOOSE_(A_COLUMN|A_CONDITION|A_TIME|STATES|DEATHS)")
 
 
 def open_choices(values: Any, key: str = "") -> Iterator[str]:

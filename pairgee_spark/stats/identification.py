@@ -67,8 +67,9 @@ def _remedy(problems: Sequence[str]) -> str:
     if any(re.search(r"'(cr|cs|cc)\(", problem) for problem in problems):
         return "Use ns() in place of cr(), whose columns add up to 1, or lower df."
     return (
-        "Remove a term that repeats others or never varies, merge sparse categories, or center() "
-        "a covariate whose values are large."
+        "Check that these columns hold what you expect. Then merge sparse categories, center() a "
+        "covariate whose values are large or, of two terms that say the same, keep the one that "
+        "your question is about."
     )
 
 

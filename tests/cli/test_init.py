@@ -223,7 +223,7 @@ def test_the_sheets_of_a_workbook(tmp_path):
     with pd.ExcelWriter(path) as book:
         for name, rows in (sheets | {"ICU stays": stays}).items():
             frame(rows).to_excel(book, sheet_name=name, index=False)
-    with pytest.raises(DataError, match="Stays, Patients, Deaths, ICU stays. Name those"):
+    with pytest.raises(DataError, match=r"Stays, Patients, Deaths, ICU stays. Name those"):
         starter(path)
     with pytest.raises(DataError, match="Did you mean 'stays'"):
         starter(path, tables=["patients", "stay"])

@@ -122,7 +122,7 @@ def _transitions(rows: Sample, start: str, end: str, source: str, target: str) -
         block.put("death", _codes(dead))
     elif final := [value for value in rows.values(target) if value not in rows.values(source)]:
         advice = f"the states that mean dead, or remove this line. Nobody leaves {listed(final)}"
-        block.put("death", ["CHOOSE_VALUES"], advice)
+        block.put("death", ["CHOOSE_DEATHS"], advice)
     return block
 
 
@@ -151,7 +151,7 @@ def _spells(rows: Sample, start: str, end: str, event: str, unbroken: bool) -> B
         block.put("event", event, "1 marks the spells that end in an onset")
         advice = f"the codes of {event} that mean death. Only last rows have {listed(others)}"
         dead = rows.meaning(event, names.DEAD)
-        block.put("death", _codes(dead) if dead == others else ["CHOOSE_VALUES"], advice)
+        block.put("death", _codes(dead) if dead == others else ["CHOOSE_DEATHS"], advice)
         return block
     else:
         advice = f"the spells that end in an onset, in SQL. {event} is one of {listed(values)}"
@@ -182,7 +182,7 @@ def _changes(rows: Sample, people: Sample | None) -> Block | None:
 def _with_state(block: Block, rows: Sample, state: list[str]) -> Block:
     block.column("state", state, "" if len(state) == 1 else "the column of states")
     if len(state) != 1:
-        block.put("episode", ["CHOOSE_VALUES"], "the states that mean inside an episode")
+        block.put("episode", ["CHOOSE_STATES"], "the states that mean inside an episode")
     else:
         _episode_values(block, rows, state[0])
         if dead := rows.meaning(state[0], names.DEAD):
@@ -225,7 +225,7 @@ def _episode_values(block: Block, rows: Sample, column: str) -> None:
     labels = rows.value_labels.get(column, {})
     values = [f"{v} ({labels[v]})" if v in labels else v for v in rows.values(column)]
     advice = f"which of {listed(values)} mean inside an episode"
-    block.put("episode", ["CHOOSE_VALUES"], advice)
+    block.put("episode", ["CHOOSE_STATES"], advice)
     if len(values) > 2 and not block.has("next") and not rows.meaning(column, names.DEAD):
         block.offer("death", "[9]", "the states that mean dead; all others are at risk")
 
