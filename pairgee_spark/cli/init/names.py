@@ -101,7 +101,7 @@ SEX = _word("sex|gender")
 CODE = _word("cd|code|race|site|center|centre|hospital|region")
 NO_COVARIATE = "|".join(
     [
-        r"(^|_)id($|_)|^(study|site|u?subj|pat|enrol|record|row|hadm)id$|^(x|index|unnamed.*)$",
+        r"(^|_)id($|_)|^(study|site|u?subj|pat|enrol|record|row|hadm)id$|^(x|index|random|unnamed.*)$",
         _word(r"no|nr|key|row|obs|seq|mrn|ssn|npi|inst|enum|trans|from|to|n|count|cnt|num"),
         _word(r"name|first|last|prefix|suffix|zip|fips|lat|lon|county|dob|birth.*"),
         _word(

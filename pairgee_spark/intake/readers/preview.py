@@ -75,14 +75,6 @@ def first_rows(location: str, block: str, sheet: str | None = None) -> pd.DataFr
     return rows
 
 
-def preview(location: str, block: str) -> dict[str, list[str]]:
-    """Each named column, with its first values that are not missing."""
-    return {
-        str(name): [cell for cell in column.dropna() if cell not in cells.NO_QUANTITY]
-        for name, column in first_rows(location, block).items()
-    }
-
-
 def _columns(source: Source, block: str) -> _Columns:
     kind, found = formats.data_files(source, block)
     file = next((file for file in found if file.size), found[0])
