@@ -13,6 +13,7 @@ from pairgee_spark.config.analysis import Model
 from pairgee_spark.config.inputs import InputConfig
 from pairgee_spark.config.parsing import plain
 from pairgee_spark.errors import ConfigError, DataError
+from pairgee_spark.intake.guards import review_cohort
 from pairgee_spark.records.cohort import Cohort, Covariate
 from pairgee_spark.records.grid import Grid
 from pairgee_spark.records.notices import Notice, attrition_steps
@@ -137,12 +138,6 @@ def _with_account(
 ) -> WindowSummary:
     """Add the attrition and the warnings, and refuse windows that leave nothing to fit."""
     totals = profile.totals
-    if cohort.episode_count and not totals["matched"]:
-        raise DataError(
-            f"episodes: none of the {cohort.episode_count:,} episodes matches a subject of the "
-            "cohort. Check that the two 'id' columns hold the same kind of id, spelled the same "
-            "way (007 is not 7), and that subjects.where leaves the subjects you mean."
-        )
     remaining = {
         "subject not in the cohort": totals["matched"],
         "starts after follow-up or death": totals["timely"],
@@ -151,7 +146,8 @@ def _with_account(
     attrition = cohort.attrition + attrition_steps("episodes", cohort.episode_count, remaining)
     tables = list(dict.fromkeys(step.table for step in attrition))
     attrition.sort(key=lambda step: tables.index(step.table))
-    warnings = [*cohort.warnings]
+    guards = review_cohort(attrition, summary.windows, cohort.longest_follow_up, config)
+    warnings = [*cohort.warnings, *guards]
     _refuse_nothing_to_fit(summary, config)
     warnings += _mostly_inside(summary, config)
     return replace(summary, attrition=attrition, warnings=warnings, details=cohort.details)

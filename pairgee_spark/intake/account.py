@@ -10,11 +10,14 @@ from pyspark.sql import functions as F
 
 from pairgee_spark.intake.table import Table, reading_errors
 from pairgee_spark.locations.names import quote
-from pairgee_spark.records.notices import AttritionStep
+from pairgee_spark.records.notices import AttritionStep, Notice
 from pairgee_spark.spark import sql
 
 if TYPE_CHECKING:
     from pairgee_spark.storage.workspace import Stage
+
+_STRAY_SHARE, _STRAY_ROWS = 0.05, 2
+"""Up to either, invalid rows may be strays. More point to a misreading, which dropping hides."""
 
 
 @dataclass(frozen=True)
@@ -28,16 +31,27 @@ class Rule:
 
 @dataclass
 class Account:
+    """What became of one table's rows, and what is to be said about how it was read."""
+
     table: Table
     stage: "Stage"
     attrition: list[AttritionStep] = field(default_factory=list)
     invalid: list[DataFrame] = field(default_factory=list)
     faults: list[tuple[Rule, int]] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
+    """Messages for the warning `input_assumption`."""
+    notices: list[Notice] = field(default_factory=list)
+    invalid_statistics: list[dict[str, Any]] = field(default_factory=list)
+    """The `statistics` of the latest `screen`, over each rule's invalid rows."""
 
     @property
     def remaining(self) -> int:
         return self.attrition[-1].remaining
+
+    @property
+    def has_only_strays(self) -> bool:
+        invalid = sum(count for _, count in self.faults)
+        return invalid <= max(_STRAY_ROWS, _STRAY_SHARE * (invalid + self.remaining))
 
     def record(self, step: str, removed: int, remaining: int) -> None:
         self.attrition.append(AttritionStep(self.table.name, step, removed, remaining))
@@ -81,7 +95,8 @@ class Account:
                 )
                 if rule.fix:
                     self.faults.append((rule, removed))
-        if any(rules[i - 1].fix for i in found if i):
+        self.invalid_statistics = [group for i, group in found.items() if i and rules[i - 1].fix]
+        if self.invalid_statistics:
             self._set_aside(frame.where(f"_step IN ({faulty})"), rules)
         kept = frame.where("_step = 0") if any(found) else frame
         return kept.drop("_step", "_shown"), found.get(0, dict.fromkeys(["rows", *statistics], 0))
@@ -110,9 +125,15 @@ def store_invalid_rows(accounts: Sequence[Account], stage: "Stage") -> tuple[int
         for rule, count in account.faults
     ]
     if problems:
-        keys = " and ".join(dict.fromkeys(f"{a.table.block}.on_invalid: drop" for a in stopped))
         problems[-1] += (
             f"\nThe invalid rows are stored with their reasons in {stage.location('invalid')}. "
-            f"To leave them out and count them, set {keys}."
+            + _dropping_advice(stopped)
         )
     return sum(count for account in accounts for _, count in account.faults), problems
+
+
+def _dropping_advice(accounts: Sequence[Account]) -> str:
+    if not all(account.has_only_strays for account in accounts):
+        return "They are too many to leave out without bias, so correct their cause."
+    keys = " and ".join(dict.fromkeys(f"{a.table.block}.on_invalid: drop" for a in accounts))
+    return f"If they are stray errors, set {keys} to leave them out and count them."

@@ -163,7 +163,9 @@ def _clock(tables: Mapping[str, ParsedTable], config: Config) -> Clock:
     origin = "instant" if config.omop else timeline.kinds.get("start")
     size = max(abs(timeline.statistics.get(f"start_{end}") or 0) for end in ("min", "max"))
     timed = any(rows.timed for name, rows in tables.items() if not name.startswith("measurements"))
-    clock = Clock(config.windows.unit, origin, timed, far=size > EXACT_RANGE)
+    clock = Clock(
+        config.windows.unit, origin, timed, far=size > EXACT_RANGE, zero=timeline.spans.get("start")
+    )
     for rows in tables.values():
         clock.admit(rows)
     if timeline is subjects:

@@ -3,14 +3,19 @@
 from dataclasses import dataclass
 
 from pairgee_spark.errors import DataError
-from pairgee_spark.intake.parsing import instants
+from pairgee_spark.intake.parsing import instants, origins
 from pairgee_spark.intake.reading import ParsedTable
+from pairgee_spark.intake.times import Span
 from pairgee_spark.records import ticks
 from pairgee_spark.spark import sql
 
 EXACT_RANGE = 1e6
 """Numbers up to this size keep their ninth decimal when they are turned into ticks one by one."""
 _SERIAL_DAYS = (15_000, 80_000)
+"""Day numbers of recent decades. As days from time zero, the first would be 41 years."""
+_OLD_SERIAL_DAYS = 5_000
+_LIFETIME_DAYS = 130 * 365
+_RECENT_YEAR = 2015
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,8 @@ class Clock:
     """Whether the data have times of day, so that a bare date stands for a whole day."""
     far: bool = False
     """Whether time zero is a number beyond `EXACT_RANGE`."""
+    zero: Span | None = None
+    """The range of the subjects' time zero, where it is known."""
 
     @property
     def micros_per_unit(self) -> int:
@@ -64,48 +71,92 @@ class Clock:
             if kind == "instant" and self.origin != "instant":
                 raise DataError(
                     f"{name}: '{given}' holds dates, but time zero is not a date. Set "
-                    "subjects.start to a date or a column of dates; for spreadsheet day numbers "
-                    f"also set subjects.date_format: excel. If '{given}' holds plain numbers, "
-                    f"set {block}.date_format: number."
+                    "subjects.start to the column of dates at which follow-up begins. If that "
+                    "column holds day numbers, set subjects.date_format to the program that "
+                    f"wrote them: excel, r, sas or stata. Only if '{given}' holds amounts of "
+                    f"windows.unit that look like dates, set {block}.date_format: number."
                 )
-            if self.origin == "instant" and self._is_coarse and _looks_serial(rows, role):
-                raise DataError(_serial_advice(rows, role))
+            span = rows.spans.get(role)
+            if span and span.is_doubtful:
+                self._admit_numbers(rows, role, span)
+
+    def _admit_numbers(self, rows: ParsedTable, role: str, span: Span) -> None:
+        """Refuse numbers that are too large to count from time zero, or that spell its years."""
+        days = span.low * ticks.SECONDS_PER_UNIT[self.unit] / ticks.SECONDS_PER_UNIT["days"]
+        if self.origin != "instant":
+            # Smaller numbers may be a shared clock: an age, day numbers or the calendar year.
+            if days > _LIFETIME_DAYS and span.low > _SERIAL_DAYS[1]:
+                raise DataError(self._serial_advice(rows, role))
+            return
+        years = self._zero_years
+        if days >= _SERIAL_DAYS[0] and span.low >= _OLD_SERIAL_DAYS:
+            raise DataError(self._serial_advice(rows, role))
+        if years is None or (span.low == span.high and role == "end"):
+            return
+        if span.is_whole and years[0] - 10 <= span.low and span.high <= years[1] + 30:
+            table = rows.account.table
+            raise DataError(
+                f"{table.name}: '{getattr(table.source, role, role)}' holds calendar years, which "
+                f"would be read as that many {self.unit} after time zero. Give whole dates. Only "
+                f"if they really are {self.unit}, set {table.block}.date_format: number."
+            )
+        readings = origins.likely_years(span.low, span.high, years[0]).values()
+        fits = any(years[0] - 2 <= first <= years[1] + 2 for first, _ in readings)
+        if fits and span.low >= _OLD_SERIAL_DAYS and span.count > 1:
+            raise DataError(self._serial_advice(rows, role))
 
     def admit_origin(self, subjects: ParsedTable, episodes: ParsedTable) -> None:
         """A time zero in day numbers is refused beside episodes that count from time zero.
 
-        Otherwise it may be a shared clock, such as age in days, and is only pointed out.
+        Otherwise it may be a shared clock, such as age in days, and is only pointed out. So are
+        ends in day numbers with no time zero at all.
         """
-        if self.origin != "number" or not _looks_serial(subjects, "start"):
+        role = "start" if self.origin else "end"
+        span = subjects.spans.get(role)
+        if not span or not span.is_doubtful:
             return
-        latest = max((episodes.statistics.get(f"{r}_max") or 0 for r in episodes.kinds), default=0)
-        if self._is_coarse and episodes.statistics["rows"] and latest < _SERIAL_DAYS[0] / 2:
-            raise DataError(_serial_advice(subjects, "start"))
-        subjects.account.assumptions.append(
-            f"{_serial_advice(subjects, 'start')} They were read as plain {self.unit}."
-        )
+        if not (_SERIAL_DAYS[0] <= span.low and span.high <= _SERIAL_DAYS[1]):
+            return
+        is_coarse = ticks.SECONDS_PER_UNIT[self.unit] >= ticks.SECONDS_PER_UNIT["days"]
+        latest = max((other.high for other in episodes.spans.values()), default=span.low)
+        advice = self._serial_advice(subjects, role)
+        if self.origin and is_coarse and latest < _SERIAL_DAYS[0] / 2:
+            raise DataError(advice)
+        if self.origin or is_coarse:
+            subjects.account.assumptions.append(f"{advice} They were read as plain {self.unit}.")
 
     @property
-    def _is_coarse(self) -> bool:
-        return ticks.SECONDS_PER_UNIT[self.unit] >= ticks.SECONDS_PER_UNIT["days"]
+    def _zero_years(self) -> tuple[float, float] | None:
+        if self.zero is None or self.origin != "instant":
+            return None
+        return origins.year_of(self.zero.low / 1e6), origins.year_of(self.zero.high / 1e6)
+
+    def _serial_advice(self, rows: ParsedTable, role: str) -> str:
+        """Origins lie ten years and more apart, so the years that each gives tell them apart."""
+        table, span, zero = rows.account.table, rows.spans[role], self._zero_years
+        found = f"{table.name}: '{getattr(table.source, role, role)}' holds numbers"
+        key = f"{table.block}.date_format"
+        plain = f"Only if they really are {self.unit}, set {key}: number."
+        readings = origins.likely_years(
+            span.low, span.high, sum(zero) / 2 if zero else _RECENT_YEAR
+        )
+        if not readings:
+            return (
+                f"{found} too large to be {self.unit} of a life. If they are in another unit, "
+                f"convert them to windows.unit. If they spell dates, set {key}, such as ddMMyyyy "
+                f"or yyMMdd. {plain}"
+            )
+        choices = "; ".join(f"{name} gives {_years(*years)}" for name, years in readings.items())
+        beside = f", and time zero lies in {_years(*zero)}" if zero else ""
+        needs_zero = "" if self.origin else " Dates also need subjects.start."
+        return (
+            f"{found} that look like serial dates, counted from a program's origin. Set {key} to "
+            f"the one that gives their true years: {choices}{beside}.{needs_zero} {plain}"
+        )
 
 
-def _looks_serial(rows: ParsedTable, role: str) -> bool:
-    source = rows.account.table.source
-    low, high = (rows.statistics.get(f"{role}_{end}") or 0 for end in ("min", "max"))
-    in_range = _SERIAL_DAYS[0] <= low and high <= _SERIAL_DAYS[1]
-    return (
-        in_range and isinstance(getattr(source, role, ""), str) and source.date_format != "number"
-    )
-
-
-def _serial_advice(rows: ParsedTable, role: str) -> str:
-    table = rows.account.table
-    return (
-        f"{table.name}: '{getattr(table.source, role, role)}' holds numbers that look like a "
-        f"spreadsheet's serial dates. Set {table.block}.date_format to excel or sas if they are "
-        "dates, and to number if they are not."
-    )
+def _years(first: float, last: float) -> str:
+    return " to ".join(dict.fromkeys(f"{year // 1:.0f}" for year in (first, last)))
 
 
 def number_ticks(value: str) -> str:

@@ -60,7 +60,7 @@ def _read(
     name, source = account.table.name, account.table.source
     covariates = wanted.get(name, {})
     sampled = [*covariates.values(), *([source.value] if isinstance(source, blocks.Scores) else [])]
-    reading = Reading(account, config.time_zone, long_ids, sampled)
+    reading = Reading(account, config, long_ids, sampled)
     for role, title in covariates.items():
         reading.covariate(role, title)
     if isinstance(source, blocks.Subjects):

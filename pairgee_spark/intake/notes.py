@@ -6,6 +6,7 @@ from typing import Any
 from pairgee_spark.config import Config
 from pairgee_spark.intake.account import Account
 from pairgee_spark.intake.clock import Clock
+from pairgee_spark.intake.guards import review_calendar, review_deaths
 from pairgee_spark.intake.reading import ParsedTable
 from pairgee_spark.records.notices import Notice
 
@@ -15,6 +16,8 @@ _BARE, _NAIVE, _AWARE = range(3)
 def note_assumptions(
     tables: Mapping[str, ParsedTable], config: Config, clock: Clock, totals: Mapping[str, Any]
 ) -> None:
+    """Add to the subjects' account what only the tables together can show."""
+    _guard(tables, config, totals)
     notes = tables["subjects"].account.assumptions
     forms = {
         form
@@ -56,10 +59,23 @@ def note_assumptions(
         )
 
 
+def _guard(tables: Mapping[str, ParsedTable], config: Config, totals: Mapping[str, Any]) -> None:
+    subjects, episodes = tables["subjects"], tables.get("episodes")
+    account, later = subjects.account, totals["dead"] - totals["deaths"]
+    account.notices += review_deaths(totals["deaths"], later, account.attrition, config)
+    if episodes and episodes.kinds.get("start") == subjects.kinds.get("end") == "instant":
+        onsets, ends = episodes.spans.get("start"), subjects.spans.get("end")
+        if onsets and ends:
+            account.notices += review_calendar(
+                onsets.low, onsets.high, onsets.count, ends.high, config
+            )
+
+
 def warnings_of(accounts: Sequence[Account]) -> list[Notice]:
     warnings = []
     for account in accounts:
         warnings += [Notice("input_assumption", note) for note in account.assumptions]
+        warnings += account.notices
         if account.faults:
             reasons = "; ".join(f"{rule.step}: {count:,}" for rule, count in account.faults)
             message = (

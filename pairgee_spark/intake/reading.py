@@ -8,17 +8,24 @@ from datetime import date
 from typing import Any
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
+from pairgee_spark.config import Config
 from pairgee_spark.errors import DataError
 from pairgee_spark.intake.account import Account, Rule
-from pairgee_spark.intake.parsing import cells, instants
-from pairgee_spark.intake.parsing.conditions import content, with_condition
+from pairgee_spark.intake.parsing import cells, instants, placeholders
+from pairgee_spark.intake.parsing.conditions import content, merged_in_condition, with_condition
 from pairgee_spark.intake.parsing.parser import Parser, Value
 from pairgee_spark.intake.readers.dialect import fold
 from pairgee_spark.intake.table import Declared, Table, reading_errors
+from pairgee_spark.intake.times import Span, TimeColumn, TimeReview
 from pairgee_spark.records.notices import attrition_steps
 from pairgee_spark.spark import sql
 
+_PADDED_NUMBER = r".*[.,](?:[0-9]*0)?|.*[eE].*|[+.,].*|0[0-9].*"
+"""Not the shortest spelling of its number."""
+_KEEPS_LATE_TIMES = ("deaths", "death", "observation_period")
+"""Their times cannot be empty. A late death never counts, and `cutoff` ends a period."""
 _TOTALS = ("Total", "TOTAL", "total", "Totals", "Total:", "Sum", "SUM", "Grand Total")
 
 
@@ -35,6 +42,8 @@ class ParsedTable:
     """For each covariate's column: whether it is text."""
     declared: dict[str, Declared] = field(default_factory=dict)
     """For each covariate's column: what its source says of it."""
+    spans: dict[str, Span] = field(default_factory=dict)
+    """For each time that has a value: its range."""
 
     @property
     def timed(self) -> bool:
@@ -46,17 +55,21 @@ class Reading:
     """Declare a table's times, covariates and rules, and then `finish`."""
 
     def __init__(
-        self, account: Account, zone: str | None, long_ids: bool, names: Sequence[str] = ()
+        self, account: Account, config: Config, long_ids: bool, names: Sequence[str] = ()
     ) -> None:
         """`names` are the covariates to come, so that one action can sample them all."""
         table, source = account.table, account.table.source
-        self.account = account
+        zone = config.time_zone
+        self.account, self.config = account, config
         self.rules: list[Rule] = []
         self.statistics: dict[str, str] = {}
         self.kinds: dict[str, str | None] = {}
         self._labels: dict[str, bool] = {}
         self._declared: dict[str, Declared] = {}
         self._texts: dict[str, str] = {}
+        self._titles: dict[str, str] = {}
+        self._codes: dict[str, tuple[str, str]] = {}
+        self._times: list[TimeColumn] = []
         self._checks: list[Rule] = []
         self._prefiltered = False
         if table.untyped:
@@ -65,6 +78,8 @@ class Reading:
         if source.where:
             table = with_condition(table, source.where, "_kept", f"{table.block}.where", zone)
             self._filter(table)
+            for title in merged_in_condition(account.table, source.where):
+                self._note_merged(title, "in `where`")
             kept = table.frame.where("_kept")
             sampled = dataclasses.replace(table, frame=kept, samples={})
             self._prefiltered = not table.untyped
@@ -73,7 +88,7 @@ class Reading:
             sampled, self.frame = table, table.frame
         self.table = table
         along = [table.column(name) for name in names if table.has(name)]
-        self.parser = Parser(sampled, zone, along)
+        self.parser = Parser(sampled, zone, along, config.windows.unit)
         self.shown = {table.title(table.column(source.id)): table.column(source.id)}
         self.columns = {"subject_id": self._identifier(long_ids)}
 
@@ -100,7 +115,10 @@ class Reading:
         column = self.table.column(self.table.source.id)
         title = self.table.title(column)
         value = self.parser.identifier(column, long_ids)
-        fix = "It has been through a float, which merges ids. Export the ids as text."
+        fix = (
+            "A program wrote it as a float, such as 1.2E+17, which merges ids. Export the table "
+            "again from its source, with the ids as text: reformatting cannot restore lost digits."
+        )
         self._checks += [
             Rule(f"rounded or fractional id in '{title}'", value.unreadable, fix),
             Rule(
@@ -130,8 +148,8 @@ class Reading:
         A `fallback` column of dates fills its missing values, and makes its midnights bare dates.
         """
         is_column = isinstance(given, str) and self.table.has(given)
-        value = None if is_column else self.parser.constant(given)
-        value = value or self._time_column(str(given))
+        constant = None if is_column else self.parser.constant(given)
+        value = constant or self._time_column(str(given))
         if fallback is not None:
             other = self._time_column(fallback)
             has_time = f"{value.sql} % {instants.DAY}L != 0"
@@ -147,10 +165,32 @@ class Reading:
             self.statistics |= {f"{role}_min": f"min(`{role}`)", f"{role}_max": f"max(`{role}`)"}
         elif value.kind == "instant":
             self.statistics |= {
-                f"{role}_timed": f"max(`{role}` % {instants.DAY}L != 0)",
+                # A placeholder such as 9999-12-31 23:59:59 gives the data no times of day.
+                f"{role}_timed": f"max(`{role}` % {instants.DAY}L != 0 AND {role}_code IS NULL)",
                 f"{role}_lowest_form": f"min({role}_form)",
                 f"{role}_highest_form": f"max({role}_form)",
             }
+        if value.kind:
+            self._watch(role, None if constant else str(given), value)
+        return value
+
+    def _watch(self, role: str, title: str | None, value: Value) -> None:
+        """Gather what `TimeReview` needs to find placeholders and flags."""
+        kind, is_declared = str(value.kind), self.table.source.date_format == "number"
+        is_doubtful = kind == "number" and not (title is None or value.is_duration or is_declared)
+        column = TimeColumn(self.table, role, title, kind, is_doubtful)
+        self.columns[column.code] = placeholders.candidate(value.sql, kind)
+        self.statistics |= column.aggregates()
+        self._times.append(column)
+
+    def duration(self, role: str, name: str) -> Value:
+        """Read an amount of time as `role`, in `windows.unit`."""
+        column, title = self._column(name)
+        value = self.parser.duration(column)
+        fix = "Give a number in windows.unit, or a duration such as 5 days."
+        self._checks.append(Rule(f"unreadable duration in '{title}'", value.unreadable, fix))
+        value = dataclasses.replace(value, sql=self.parser.let(value.sql))
+        self.columns[role] = value.sql
         return value
 
     def _time_column(self, name: str) -> Value:
@@ -158,7 +198,8 @@ class Reading:
         value = self.parser.time(column)
         fix = (
             "Correct it, and remove any row of units. If it is a date in another spelling, set "
-            f"{self.table.block}.date_format."
+            f"{self.table.block}.date_format. If it is a code for no time, such as 0000-00-00, "
+            f"list it under {self.table.block}.missing_times."
         )
         self._checks.append(Rule(f"unreadable time in '{title}'", value.unreadable, fix))
         return value
@@ -169,7 +210,7 @@ class Reading:
 
     def _numeric(self, role: str, value: Value, title: str, alternative: str) -> str:
         fix = (
-            "Replace words, units, spreadsheet errors and infinities by numbers or empty cells. "
+            "Give a number in the column's unit, or an empty cell where the value is unknown. "
             f"For numbers such as 1,234 set {self.table.block}.decimal.{alternative}"
         )
         self._checks.append(Rule(f"not a finite number in '{title}'", value.unreadable, fix))
@@ -186,18 +227,27 @@ class Reading:
         if kind == "date":
             raise DataError(
                 f"{self.table.name}: the covariate '{title}' holds dates. Turn it into a number, "
-                f"such as an age, or list it under {block}.categorical."
+                f"such as an age. If each date is a category, list it under {block}.categorical."
             )
-        self._labels[role] = kind == "label"
+        self._labels[role], self._titles[role] = kind == "label", title
+        self.statistics[f"{role}_count"] = f"count({role})"
         if kind != "label":
             value = (self.parser.flag if kind == "flag" else self.parser.number)(column)
             if self.table.untyped and title.lower() not in map(str.lower, source.numeric):
                 padded = f"startswith({column}, '0') AND {sql.matches(column, cells.ZERO_PADDED)}"
-                fix = f"List '{title}' under {block}.categorical, or under {block}.numeric."
+                fix = (
+                    f"List '{title}' under {block}.categorical if it holds codes, and under "
+                    f"{block}.numeric if it holds amounts."
+                )
                 self._checks.append(Rule(f"a code with a leading zero in '{title}'", padded, fix))
             self._numeric(
                 role, value, title, f" If it holds labels, list it under {block}.categorical."
             )
+            is_text = kind == "number" and self.table.types[column] == "string"
+            if is_text and _is_used_as_category(name, self.config):
+                self._codes[role] = (cells.quantity(column), value.sql)
+                self.columns[f"{role}_code"] = sql.matches(cells.quantity(column), _PADDED_NUMBER)
+                self.statistics[f"{role}_padded"] = f"count_if({role}_code)"
             return
         value = self.parser.label(column)
         fix = f"Set {block}.encoding, or save the whole file in one encoding."
@@ -205,7 +255,6 @@ class Reading:
         self.columns[role] = value.sql
         if block != "omop" and fold(title) not in map(fold, source.categorical):
             self._texts[role] = title
-            self.statistics[f"{role}_count"] = f"count({role})"
             self.statistics[f"{role}_numeric"] = f"count_if({sql.matches(role, cells.NUMBER_LIKE)})"
 
     def flag(self, role: str, condition: str, key: str) -> None:
@@ -217,9 +266,7 @@ class Reading:
         self._checks.append(Rule(f"unreadable value for {key}", f"_{role}_unreadable", fix))
 
     def require(self, value: Value, what: str) -> None:
-        self.check(
-            Rule(f"missing {what}", f"{value.sql} IS NULL", "Fill it in, or remove the row.")
-        )
+        self.check(Rule(f"missing {what}", f"{value.sql} IS NULL", "Fill it in from the source."))
 
     def check(self, rule: Rule) -> None:
         self._checks.append(rule)
@@ -238,6 +285,48 @@ class Reading:
         )
         if self._prefiltered:
             self._count_excluded()
+        frame, spans = self._review_times(frame, statistics)
+        self._review_covariates(statistics)
+        frame = frame.drop(*(f"{role}_code" for role in (*self.kinds, *self._codes)))
+        return ParsedTable(
+            account, frame, self.kinds, statistics, self._labels, self._declared, spans
+        )
+
+    def _review_times(
+        self, frame: DataFrame, statistics: dict[str, Any]
+    ) -> tuple[DataFrame, dict[str, Span]]:
+        """Refuse flags and placeholders, and empty the ends and deaths that mean "not yet"."""
+        groups = [statistics] * bool(statistics["rows"]) + self.account.invalid_statistics
+        reviews = {column.role: TimeReview(column, groups) for column in self._times}
+        spans = {role: span for role, review in reviews.items() if (span := review.span)}
+        latest_end = spans["end"].high if "end" in spans and self.kinds["end"] == "number" else None
+        for role, review in reviews.items():
+            review.judge(self.config.cutoff is not None, latest_end)
+            self.account.assumptions += review.notes
+            if review.late_above is not None and self.table.name not in _KEEPS_LATE_TIMES:
+                is_late = f"{review.column.code} > {review.late_above!r}"
+                emptied = (name for name in (role, f"{role}_form") if name in frame.columns)
+                frame = frame.withColumns(
+                    {name: F.expr(f"IF({is_late}, NULL, `{name}`)") for name in emptied}
+                )
+        return frame, spans
+
+    def _review_covariates(self, statistics: dict[str, Any]) -> None:
+        account, table = self.account, self.table
+        is_read = statistics["rows"] or account.attrition[-1].step == "no value"
+        empty = [title for role, title in self._titles.items() if not statistics[f"{role}_count"]]
+        if empty and is_read and not account.faults:
+            among = " that `where` keeps" if table.source.where else ""
+            raise DataError(
+                *(
+                    f"{table.name}: the covariate '{title}' is empty in every row{among}. Check "
+                    "that it is the right column and that its values were exported."
+                    for title in empty
+                )
+            )
+        for role, (text, number) in self._codes.items():
+            if statistics[f"{role}_padded"] and self._has_merged_spellings(text, number):
+                self._note_merged(self._titles[role], "in the model")
         for role, title in self._texts.items():
             if 2 * statistics[f"{role}_numeric"] >= statistics[f"{role}_count"] > 0:
                 account.assumptions.append(
@@ -245,7 +334,21 @@ class Reading:
                     f"like numbers. List it under {table.block}.categorical if that is right, and "
                     f"under {table.block}.numeric if not."
                 )
-        return ParsedTable(account, frame, self.kinds, statistics, self._labels, self._declared)
+
+    def _has_merged_spellings(self, text: str, number: str) -> bool:
+        """This scans the table again, so it is only for codes that are spelled oddly."""
+        pairs = self.parser.apply(self.frame).selectExpr(f"{text} AS text", f"{number} AS number")
+        spellings = pairs.groupBy("number").agg(F.expr("min(text) != max(text) AS merged"))
+        with reading_errors(self.table.name):
+            return bool(spellings.agg(F.expr("max(merged AND number IS NOT NULL)")).collect()[0][0])
+
+    def _note_merged(self, title: str, use: str) -> None:
+        table = self.account.table
+        self.account.assumptions.append(
+            f"{table.name}: '{title}' was read as numbers, so spellings that differ, as 345.1 and "
+            f"345.10 do, are one value {use}. If they are different codes, list it under "
+            f"{table.block}.categorical, and put its codes in 'quotes' wherever you compare them."
+        )
 
     def _count_excluded(self) -> None:
         """On a typed table `where` runs in the scan itself, so the rows are counted apart."""
@@ -255,3 +358,13 @@ class Reading:
         if total > first.remaining:
             remaining = {first.step: total, "excluded by where": first.remaining}
             self.account.attrition[:1] = attrition_steps(first.table, total, remaining)
+
+
+def _is_used_as_category(name: str, config: Config) -> bool:
+    """Whether the model stratifies on a covariate, makes a factor of it or tests its equality."""
+    word = f"`?{re.escape(name)}`?"
+    factor = rf"\b(?:C|factor|ordered|relevel)\(\s*{word}\s*[,)]"
+    equality = rf"(?<!\w){word}\s*(?:[=!]=|%in%|\.isin)"
+    return name in config.model.strata or bool(
+        re.search(f"{factor}|{equality}", config.model.formula)
+    )

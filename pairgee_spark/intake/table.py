@@ -133,6 +133,13 @@ _CAUSES = {
         "this session knows no such table. Check its catalog, schema and name"
     ),
     ("COLUMN_ALREADY_EXISTS",): "two columns share a name, but for letter case. Rename one",
+    ("AccessDenied", "Permission denied", "AccessControlException", "403 Forbidden"): (
+        "Spark is denied access to it. Check the cluster's credentials"
+    ),
+    ("No FileSystem for scheme", "S3AFileSystem not found"): (
+        "Spark has no client for this kind of storage. For S3, write s3a:// and give Spark "
+        "hadoop-aws"
+    ),
     ("FAILED_READ_FILE", "UNABLE_TO_INFER_SCHEMA", "PATH_NOT_FOUND", "PARQUET_TYPE_ILLEGAL"): (
         "a file is damaged, gone or in another format. Check the path and the format"
     ),

@@ -14,6 +14,12 @@ TRUE, FALSE = ("TRUE", "True", "true"), ("FALSE", "False", "false")
 ZERO_PADDED = r"0[0-9]+"
 NUMBER_LIKE = r"[^0-9A-Za-z]{0,2}[0-9][0-9.,]*(?:[eE][-+]?[0-9]+| ?[^0-9+-]{1,8})?"
 """A number, perhaps with a sign such as < or $ before it, or a unit after it."""
+DURATION = (
+    r"(-?[0-9]+(?:[.][0-9]+)?) (sec|second|min|minute|hour|day|week)s?"
+    r"(?:,? [+]?([0-9]{1,2}):([0-9]{2}):([0-9]{2}(?:[.][0-9]+)?))?"
+)
+"""As pandas and R print one: 5 days 12:00:00, or 5.5 days."""
+_SECONDS = {"sec": 1, "min": 60, "hou": 3_600, "day": 86_400, "wee": 604_800}
 _SPACES = " \u00a0\u202f'"
 _MARKS = {"point": (".", ","), "comma": (",", "."), None: (".", "")}
 
@@ -70,6 +76,31 @@ def number(text: str, decimal: str | None) -> str:
     # The cast alone would take 1d, 5f, NaN and Infinity for numbers.
     quick = f"IF(ascii(substr({text}, -1)) BETWEEN 48 AND 57, try_cast({text} AS DOUBLE), NULL)"
     return f"coalesce({quick}, {careful})"
+
+
+def duration(text: str) -> str:
+    """SQL: the seconds in text that spells a `DURATION`, or null."""
+    pattern = sql.literal(f"^{DURATION}$")
+    amount, unit, *clock = (f"regexp_extract({text}, {pattern}, {i})" for i in range(1, 6))
+    size = sql.case((f"left({unit}, 3) = '{name}'", str(n)) for name, n in _SECONDS.items())
+    rest = (
+        f"coalesce(try_cast({part} AS DOUBLE), 0) * {seconds}"
+        for part, seconds in zip(clock, (3_600, 60, 1), strict=True)
+    )
+    return f"(try_cast({amount} AS DOUBLE) * {size} + {' + '.join(rest)})"
+
+
+def digits(value: str) -> str:
+    """SQL: a float as text, with a whole number in full: 12000000 and not 1.2E7."""
+    whole = f"{value} = rint({value}) AND abs({value}) < 1e18"
+    return f"IF({whole}, string(bigint({value})), string({value}))"
+
+
+def merged_spellings(values: Iterable[str], decimal: str | None) -> bool:
+    """Whether two of `values` differ as codes and are one number, as 345.1 and 345.10 are."""
+    numbers = [to_float(value, decimal) for value in set(values)]
+    numbers = [number for number in numbers if number is not None]
+    return len(set(numbers)) < len(numbers)
 
 
 def finite(value: str) -> str:

@@ -2,12 +2,14 @@
 
 import dataclasses
 import re
+from collections.abc import Iterator
 
 from pyspark.errors import PySparkException
 from pyspark.sql import functions as F
 
 from pairgee_spark.errors import ConfigError, suggestion
 from pairgee_spark.intake.parsing import cells, instants
+from pairgee_spark.intake.parsing.mentions import Mention, mentions
 from pairgee_spark.intake.parsing.parser import Parser, Value
 from pairgee_spark.intake.readers.dialect import fold
 from pairgee_spark.intake.table import Table
@@ -15,19 +17,25 @@ from pairgee_spark.locations.names import quote
 from pairgee_spark.spark import sql
 
 _MAX_DOSES = 12
-_TOKENS = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`((?:``|[^`])+)`|(\w+)"""
 
 
 def with_condition(table: Table, condition: str, name: str, key: str, zone: str | None) -> Table:
     """Add the booleans `name` and `name`_unreadable, which marks rows that cannot be judged.
 
-    Text from a CSV file is first given its type, so that `age >= 18` compares numbers.
+    Text from a CSV file is first given its type, so that `age >= 18` compares numbers. Where the
+    condition treats a column as text, as in `dx LIKE '250%'`, it sees the cell as it was written.
     """
-    words = [quoted.replace("``", "`") or bare for quoted, bare in re.findall(_TOKENS, condition)]
-    used = {fold(word): word for word in words if word and table.has(word)}
-    columns = {word: table.column(word) for word in used.values()}
-    parser = Parser(table, zone, list(columns.values()))
-    values = {word: _typed(parser, column) for word, column in columns.items()}
+    used = [mention for mention in mentions(condition) if mention.name and table.has(mention.name)]
+    parser = Parser(table, zone, [table.column(mention.name) for mention in used])
+    values: dict[str, Value] = {}
+    for mention in reversed(used):
+        column, word = table.column(mention.name), mention.name
+        as_text = _wants_text(parser, column, mention)
+        if as_text:
+            word = f"_text_{column}"
+            condition = f"{condition[: mention.start]}{word}{condition[mention.end :]}"
+        if fold(word) not in map(fold, values):
+            values[word] = parser.label(column) if as_text else _typed(parser, column)
     unreadable = " OR ".join(f"({value.unreadable})" for value in values.values()) or "false"
     frame = parser.apply(table.frame).selectExpr(
         f"struct({', '.join(table.frame.columns)}) AS _row",
@@ -53,6 +61,31 @@ def with_condition(table: Table, condition: str, name: str, key: str, zone: str 
         )
         raise ConfigError(f"{key}: {cause}") from None
     return dataclasses.replace(table, frame=frame, rereadable=False)
+
+
+def _wants_text(parser: Parser, column: str, mention: Mention) -> bool:
+    """Whether this use of a column needs its spelling, which giving it a type would lose."""
+    table = parser.table
+    if mention.use == "text":
+        return table.untyped or table.types[column] in ("float", "double")
+    if mention.use != "quoted" or not table.untyped:
+        return False
+    if column != table.column(table.source.id) and content(parser, column) != "number":
+        return False
+    # An export that turned 1 into 1.0 throughout must still match '1'.
+    values = parser.values(column)
+    floated = cells.count(r"-?[0-9]+[.]0", values)
+    return column not in parser.times and floated < len(values)
+
+
+def merged_in_condition(table: Table, condition: str) -> Iterator[str]:
+    """The columns that `condition` equates with a number, and whose sample spells one two ways."""
+    parser = Parser(table, None)
+    names = (m.name for m in mentions(condition) if m.use == "equated" and table.has(m.name))
+    for column in dict.fromkeys(map(table.column, names)) if table.untyped else ():
+        is_number = content(parser, column) == "number"
+        if is_number and cells.merged_spellings(parser.values(column), parser.decimal(column)):
+            yield table.title(column)
 
 
 def _typed(parser: Parser, column: str) -> Value:

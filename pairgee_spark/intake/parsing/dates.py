@@ -7,6 +7,7 @@ from datetime import date
 
 from pairgee_spark.errors import ConfigError, DataError
 from pairgee_spark.intake.parsing import cells
+from pairgee_spark.intake.parsing.origins import ORIGINS
 
 ISO_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
 ISO_NAIVE = ISO_DATE + r"[ T][0-9]{2}:[0-9]{2}:[0-9]{2}(?:[.][0-9]+)?"
@@ -18,8 +19,11 @@ _TIME_OF_DAY = (
     f" ?([AaPp][Mm])? ?({_OFFSET})?)?"
 )
 _SHORT, _YEAR, _NAME = "([0-9]{1,2})", "([0-9]{4})", "([A-Za-z]{3,9})[.]?"
-SERIAL_EPOCHS = {"excel": -25_569, "sas": -3_653}
-"""The day, counted from 1970, that each program calls zero."""
+_PACKED_TIME_OF_DAY = (
+    f"(?:[ T_-]?([0-9]{{2}})([0-9]{{2}})?([0-9]{{2}}(?:[.][0-9]+)?)?() ?({_OFFSET})?)?(?:[.]0+)?"
+)
+"""HHmmss or the start of it, with an empty group for AM or PM. A float adds the last .0."""
+_NUMERIC_FORMATS = ("number", *ORIGINS)
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,11 @@ class Spelling:
 
     day_pattern: str
     order: str
+    is_packed: bool = False
 
     @property
     def pattern(self) -> str:
-        return self.day_pattern + _TIME_OF_DAY
+        return self.day_pattern + (_PACKED_TIME_OF_DAY if self.is_packed else _TIME_OF_DAY)
 
 
 _CLEAR = (
@@ -41,13 +46,13 @@ _CLEAR = (
     Spelling(f"{_NAME}[- ]{_SHORT}[-, ]+{_YEAR}", "mdy"),
     Spelling(f"{_YEAR}[-/ ]{_NAME}[-/ ]{_SHORT}", "ymd"),
 )
-_YEAR_LAST = f"{_SHORT}[-/.] ?{_SHORT}[-/.] ?{_YEAR}"
+YEAR_LAST = f"{_SHORT}[-/.] ?{_SHORT}[-/.] ?{_YEAR}"
 _SHORT_YEAR = f"(?:{_SHORT}[-/.]{_SHORT}[-/.]|{_SHORT}[-/ ]?{_NAME}[-/ ]?)[0-9]{{2}}{_TIME_OF_DAY}"
 
 
 @dataclass(frozen=True)
 class TimeStyle:
-    """`kind` is number, compact (YYYYMMDD), excel, sas, text (ISO or `spellings`) or empty."""
+    """`kind` is number, compact (YYYYMMDD), text (ISO or `spellings`), empty, or an origin."""
 
     kind: str
     spellings: tuple[Spelling, ...] = ()
@@ -66,12 +71,12 @@ def time_style(
         return TimeStyle("empty")
     numbers = [x for value in values if (x := cells.to_float(value, decimal)) is not None]
     declared = None
-    if date_format is not None and date_format not in ("number", *SERIAL_EPOCHS):
+    if date_format is not None and date_format not in _NUMERIC_FORMATS:
         declared = parse_format(date_format, table)
         if 2 * cells.count(declared.pattern, values) >= len(values):
             return TimeStyle("text", (declared,))
     if 2 * len(numbers) > len(values):
-        if date_format in ("number", *SERIAL_EPOCHS):
+        if date_format in _NUMERIC_FORMATS:
             return TimeStyle(str(date_format))
         compact = 2 * sum(map(_is_compact_date, numbers)) >= len(numbers)
         return TimeStyle("compact" if compact else "number")
@@ -79,8 +84,8 @@ def time_style(
     spellings = [spelling for spelling in _CLEAR if cells.count(spelling.pattern, others)]
     if declared:
         return TimeStyle("text", (declared, *spellings))
-    if cells.count(_YEAR_LAST + _TIME_OF_DAY, others):
-        spellings.append(Spelling(_YEAR_LAST, _order([*values, *neighbours], table, column)))
+    if cells.count(YEAR_LAST + _TIME_OF_DAY, others):
+        spellings.append(Spelling(YEAR_LAST, _order([*values, *neighbours], table, column)))
     elif 2 * cells.count(_SHORT_YEAR, others) >= len(values):
         raise DataError(
             f"{table}: the dates in '{column}' have two-digit years, which leave the century and "
@@ -102,7 +107,7 @@ def _is_compact_date(number: float) -> bool:
 
 
 def _order(values: Sequence[str], table: str, column: str) -> str:
-    found = [match for value in values if (match := re.match(_YEAR_LAST, value))]
+    found = [match for value in values if (match := re.match(YEAR_LAST, value))]
     day_first, month_first = (any(12 < int(match[i]) <= 31 for match in found) for i in (1, 2))
     if day_first != month_first:
         return "dmy" if day_first else "mdy"
@@ -113,7 +118,12 @@ def _order(values: Sequence[str], table: str, column: str) -> str:
     )
     raise DataError(
         f"{table}: the dates in '{column}' {cause}. "
-        f"Set {table}.date_format to dd/MM/yyyy or MM/dd/yyyy."
+        + (
+            "No one format reads both. Write them all as yyyy-MM-dd."
+            if day_first
+            else f"Find out which does where the file was made, and set {table}.date_format to "
+            "dd/MM/yyyy or MM/dd/yyyy."
+        )
     )
 
 
@@ -128,7 +138,9 @@ _FIELDS = {
 
 def parse_format(date_format: str, table: str) -> Spelling:
     """The date part of a Spark or strftime format. A time of day is recognised without help."""
-    rest = re.split(r"[ T:',]*(?:%[HIT]|[Hh])", date_format.replace("%F", "%Y-%m-%d"))[0]
+    whole = date_format.replace("%F", "%Y-%m-%d")
+    rest = re.split(r"[ T:',_-]*(?:%[HIT]|[Hh])", whole)[0]
+    is_packed = rest != whole and not re.search(":|%T", whole[len(rest) :])
     unseparated = not re.search(r"[-/., ]", rest)
     pattern, order = "", ""
     while rest:
@@ -143,6 +155,7 @@ def parse_format(date_format: str, table: str) -> Spelling:
     if sorted(order) != ["d", "m", "y"]:
         raise ConfigError(
             f"{table}.date_format: '{date_format}' must name the day, the month and the year once "
-            "each, as dd/MM/yyyy and %d/%m/%Y do, or be one of excel, sas and number."
+            "each, as dd/MM/yyyy and %d/%m/%Y do, or be one of "
+            f"{', '.join(_NUMERIC_FORMATS)}. A month without a day is not a time: give whole dates."
         )
-    return Spelling(pattern, order)
+    return Spelling(pattern, order, is_packed)

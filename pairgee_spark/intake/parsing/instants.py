@@ -7,6 +7,8 @@ every day has 24 hours. One with an offset is moved to `zone`, or else to UTC.
 from collections.abc import Sequence
 
 from pairgee_spark.intake.parsing import dates
+from pairgee_spark.intake.parsing.origins import Origin
+from pairgee_spark.records.ticks import SECONDS_PER_UNIT
 from pairgee_spark.spark import sql
 
 DAY = 86_400_000_000
@@ -41,10 +43,20 @@ def to_naive(micros: str) -> str:
     return f"CAST({to_date(micros)} AS TIMESTAMP_NTZ) + make_dt_interval(0, 0, 0, {seconds})"
 
 
-def from_serial(number: str, program: str) -> str:
-    """A count of days, to the nearest second."""
-    seconds = f"rint(({number} + {dates.SERIAL_EPOCHS[program]}) * 86400)"
-    return f"IF(abs({number}) < 3e6, CAST({seconds} AS BIGINT) * 1000000L, NULL)"
+def from_count(number: str, origin: Origin) -> str:
+    """A count from a program's origin. Days go to the nearest second, as their fractions blur."""
+    step = 10**6 if origin.seconds > 1 else 1
+    steps = f"{number} * double('{origin.seconds * 10**6 / step!r}')"
+    micros = f"CAST(rint({steps}) AS BIGINT) * {step}L + {origin.day * DAY}L"
+    return f"IF(abs({number}) < double('{3e11 / origin.seconds!r}'), {micros}, NULL)"
+
+
+def from_interval(value: str, kind: str) -> str:
+    """The length in seconds of an interval whose type is `kind`."""
+    if "year" in kind or "month" in kind:
+        months = f"CAST(CAST({value} AS INTERVAL MONTH) AS INT)"
+        return f"double({months}) * {SECONDS_PER_UNIT['months']}"
+    return f"double(CAST(CAST({value} AS INTERVAL DAY TO SECOND) AS DECIMAL(24, 6)))"
 
 
 def from_compact(number: str) -> str:
@@ -98,7 +110,8 @@ def iso_from_fields(array: str) -> str:
     count = f"try_cast({hour} AS INT)"
     hours = f"IF({half} = '' OR {count} > 12, {hour}, string({count} % 12 + {afternoon}))"
     seconds = f"IF({second} = '', '00', replace({second}, ',', '.'))"
-    clock = f"concat(' ', lpad({hours}, 2, '0'), ':', {minute}, ':', {seconds}, {offset})"
+    minutes = f"lpad({minute}, 2, '0')"
+    clock = f"concat(' ', lpad({hours}, 2, '0'), ':', {minutes}, ':', {seconds}, {offset})"
     return (
         f"concat({year}, '-', lpad({month}, 2, '0'), '-', lpad({day}, 2, '0'), "
         f"IF({hour} = '', '', {clock}))"

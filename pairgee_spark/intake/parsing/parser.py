@@ -1,5 +1,6 @@
 """Build the expressions that turn a table's columns into ids, numbers, labels and times."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,9 +10,19 @@ from zoneinfo import ZoneInfo
 from pyspark.sql import DataFrame
 
 from pairgee_spark.errors import DataError
-from pairgee_spark.intake.parsing import cells, dates, instants
+from pairgee_spark.intake.parsing import cells, dates, instants, placeholders
+from pairgee_spark.intake.parsing.lookalikes import flag_advice, refuse_lookalikes
+from pairgee_spark.intake.parsing.origins import ORIGINS
 from pairgee_spark.intake.table import INTEGERS, Table
+from pairgee_spark.records.ticks import SECONDS_PER_UNIT
 from pairgee_spark.spark import sql
+
+_EXACT_EXPONENT = r"[1-9]e[+](?:0[5-9]|1[0-4])"
+"""How R writes a round id such as 100000. It has lost no digit."""
+_EXPONENT = r"[-+]?[0-9]+(?:[.,][0-9]*[eE][-+]?|[eE][+])[0-9]+"
+_BARE_EXPONENT = r"[1-9][0-9]*[eE]-?[0-9]{1,2}"
+"""Such as 1E5, which is a sound id among others with letters."""
+_NUMBER_CODES = {f"{n}{tail}" for n in (0, *placeholders.NUMBERS) for tail in ("", ".0")}
 
 
 @dataclass(frozen=True)
@@ -23,13 +34,19 @@ class Value:
     kind: str | None = None
     """For a time: number (a double), instant (microseconds), or None if the column is empty."""
     form: str = instants.NAIVE
+    is_duration: bool = False
+    """Whether a number was worked out from an amount of time that states its own unit."""
 
 
 class Parser:
     """Collects named expressions, each of which may use earlier ones."""
 
-    def __init__(self, table: Table, zone: str | None, along: Sequence[str] = ()) -> None:
+    def __init__(
+        self, table: Table, zone: str | None, along: Sequence[str] = (), unit: str = "days"
+    ) -> None:
+        """Columns `along` are sampled with the first that needs it. Durations come in `unit`."""
         self.table = table
+        self.unit = unit
         self.zone = zone
         self.times = [table.column(name) for name in table.source.time_columns if table.has(name)]
         self.along = [*self.times, *along]
@@ -84,19 +101,28 @@ class Parser:
         elif has_integer_type(self.table, column):
             value, rounded = f"bigint({column})", "false"
         else:
-            self.reads_text |= kind != "string"
-            text = self.let(
-                cells.label(f"hex({column})" if kind == "binary" else f"string({column})")
-            )
-            dotted = f"contains({text}, '.')"
-            whole = sql.replaced(text, r"^(-?[0-9]+)[.]0+$", "$1")
-            lossy = r"-?[0-9][.,][0-9]+[eE][+]?[0-9]+" + r"|-?[0-9]{16,}[.]0+" * (kind == "string")
-            marked = f"({dotted} OR contains({text}, ','))"
-            return Value(
-                self.let(f"IF({dotted}, {whole}, {text})"),
-                f"{marked} AND {sql.matches(text, lossy)}",
-            )
+            return self._text_identifier(column)
         return Value(value if as_long else f"string({value})", rounded)
+
+    def _text_identifier(self, column: str) -> Value:
+        kind = self.table.types[column]
+        self.reads_text |= kind != "string"
+        text = self.let(cells.label(f"hex({column})" if kind == "binary" else f"string({column})"))
+        is_round = f"contains({text}, '+') AND {sql.matches(text, _EXACT_EXPONENT)}"
+        spelled_out = [
+            (f"contains({text}, '.')", sql.replaced(text, r"^(-?[0-9]+)[.]0+$", "$1")),
+            (is_round, f"string(bigint(double({text})))"),
+        ]
+        marks, lossy = ".,+", [_EXPONENT, *[r"-?[0-9]{16,}[.]0+"] * (kind == "string")]
+        known = [cell for cell in self.table.samples.get(column, ()) if cell]
+        others = len(known) - cells.count(f"[0-9.]+|{_BARE_EXPONENT}|{_EXPONENT}", known)
+        if not others and 2 * cells.count("[0-9]+", known) > len(known):
+            marks, lossy = marks + "eE", [*lossy, _BARE_EXPONENT]
+        marked = " OR ".join(f"contains({text}, '{mark}')" for mark in marks)
+        return Value(
+            self.let(sql.case(spelled_out, text)),
+            f"({marked}) AND {sql.matches(text, '|'.join(lossy))} AND NOT ({is_round})",
+        )
 
     def number(self, column: str) -> Value:
         """A double. NaN is missing, and infinity is unreadable."""
@@ -125,7 +151,9 @@ class Parser:
         """Text. It is unreadable when it holds bytes that its encoding does not allow."""
         kind = self.table.types[column]
         text = f"string({column})"
-        if self.table.is_numeric(column):
+        if kind in ("float", "double"):
+            text = cells.digits(column)
+        elif self.table.is_numeric(column):
             text = sql.replaced(text, "[.]0+$", "")
         elif kind not in ("string", "boolean", "date", "void"):
             raise self._wrong_type(column, "numbers or text")
@@ -133,7 +161,60 @@ class Parser:
         return Value(value, f"contains({value}, {sql.literal(chr(0xFFFD))})")
 
     def time(self, column: str) -> Value:
+        """A date, a timestamp or a number. The table's `missing_times` are missing."""
+        value = self._time(column)
+        listed = self.table.source.missing_times
+        if not listed:
+            return value
+        time = self.let(value.sql)
+        tests = [sql.among(f"trim(string({column}))", sorted(self._missing_spellings))]
+        for constant in filter(None, map(self.constant, listed)):
+            if constant.kind == value.kind and not value.is_duration:
+                by_day = constant.form == instants.BARE
+                tests.append(
+                    f"{time}{f' - pmod({time}, {instants.DAY}L)' * by_day} = {constant.sql}"
+                )
+        missing = self.let(f"coalesce({' OR '.join(tests)}, false)")
+        return dataclasses.replace(
+            value,
+            sql=f"IF({missing}, NULL, {time})",
+            unreadable=f"({value.unreadable}) AND NOT {missing}",
+        )
+
+    @property
+    def _missing_spellings(self) -> set[str]:
+        listed = self.table.source.missing_times
+        whole = [int(x) for x in listed if isinstance(x, int | float) and float(x).is_integer()]
+        return {*map(str, listed), *map(str, whole), *(f"{number}.0" for number in whole)}
+
+    def duration(self, column: str) -> Value:
+        """An amount of time in `unit`: an interval, text such as 5 days, or a plain number."""
         kind = self.table.types[column]
+        if kind.startswith("interval "):
+            seconds, unreadable = instants.from_interval(column, kind), "false"
+        elif kind == "string" and self._spells_durations(column):
+            self.reads_text = True
+            text = self.let(cells.quantity(column))
+            seconds = self.let(cells.duration(text))
+            unreadable = f"{text} IS NOT NULL AND {seconds} IS NULL"
+        elif kind == "boolean":
+            raise self._wrong_type(column, "numbers or durations")
+        else:
+            return dataclasses.replace(self.number(column), kind="number")
+        value = f"({seconds} / {SECONDS_PER_UNIT[self.unit]})"
+        return Value(value, unreadable, "number", is_duration=True)
+
+    def _spells_durations(self, column: str) -> bool:
+        values = self.values(column)
+        return 2 * cells.count(cells.DURATION, values) > len(values)
+
+    def _time(self, column: str) -> Value:
+        kind = self.table.types[column]
+        if kind.startswith("interval ") or (kind == "string" and self._spells_durations(column)):
+            return self.duration(column)
+        if kind == "boolean":
+            title = self.table.title(column)
+            raise DataError(flag_advice(self.table.block, title, self._is_death(column)))
         if kind == "date":
             return Value(instants.from_date(column), kind="instant", form=instants.BARE)
         if kind == "timestamp":
@@ -156,27 +237,45 @@ class Parser:
         if style.kind == "compact":
             value, form = self.let(instants.from_compact(number.sql)), instants.BARE
         else:
-            value = self.let(instants.from_serial(number.sql, style.kind))
+            value = self.let(instants.from_count(number.sql, ORIGINS[style.kind]))
             form = f"IF({value} % {instants.DAY}L = 0, {instants.BARE}, {instants.NAIVE})"
+            if self.zone and ORIGINS[style.kind].in_utc:
+                value = self.let(instants.from_aware(f"timestamp_micros({value})", self.zone))
+                form = instants.AWARE
         unreadable = f"({number.unreadable}) OR {number.sql} IS NOT NULL AND {value} IS NULL"
         return Value(value, unreadable, "instant", form)
 
     def style(self, column: str) -> dates.TimeStyle:
-        table = self.table
+        """How the column spells its times. A placeholder such as -1 has no say in that."""
+        table, title = self.table, self.table.title(column)
         values = self.values(column)
+        if table.types[column] in ("float", "double"):
+            values = [f"{x:.0f}" if (x := float(v)).is_integer() else v for v in values]
+        ignored = _NUMBER_CODES | self._missing_spellings
+        values = [value for value in values if value not in ignored] or values
         others = [c for c in self.times if c != column and table.types[c] == "string"]
-        return dates.time_style(
+        style = dates.time_style(
             values,
             [cell for other in others for cell in table.samples.get(other, [])],
             table.source.date_format,
             self.decimal(column),
             table.block,
-            table.title(column),
+            title,
         )
+        if style.kind != "number" or table.source.date_format != "number":
+            refuse_lookalikes(values, style, table.block, title, self._is_death(column))
+        return style
+
+    def _is_death(self, column: str) -> bool:
+        death = getattr(self.table.source, "death", None)
+        is_named = isinstance(death, str) and self.table.has(death)
+        return self.table.name == "deaths" or (is_named and self.table.column(str(death)) == column)
 
     def _spelled_time(self, column: str, spellings: Sequence[dates.Spelling]) -> Value:
         self.reads_text = True
-        text = iso = self.let(cells.quantity(f"string({column})"))
+        is_float = self.table.types[column] in ("float", "double")
+        text = cells.digits(column) if is_float else f"string({column})"
+        text = iso = self.let(cells.quantity(text))
         if spellings:
             fields = self.let(instants.fields(text, spellings))
             iso = self.let(f"IF({fields} IS NULL, {text}, {instants.iso_from_fields(fields)})")
@@ -210,7 +309,8 @@ class Parser:
     def _wrong_type(self, column: str, wanted: str) -> DataError:
         return DataError(
             f"{self.table.name}: the column '{self.table.title(column)}' has the type "
-            f"{self.table.types[column]}, but must hold {wanted}. Convert it, or name another."
+            f"{self.table.types[column]}, but must hold {wanted}. Name a column that "
+            "does."
         )
 
 

@@ -38,14 +38,14 @@ TIMES = {
 }
 
 
-def parsed(spark, folder, cells, method, **options):
+def parsed(spark, folder, cells, method, *arguments, **options):
     path = folder / "cells.csv"
     path.write_text(
         "id,cell\n" + "".join(f'{i},"{cell}"\n' for i, cell in enumerate(cells)), "utf-8"
     )
     table = open_table(spark, "subjects", Source(path=str(path), id="id", **options))
     parser = Parser(table, None)
-    value = getattr(parser, method)("c1")
+    value = getattr(parser, method)("c1", *arguments)
     rows = parser.apply(table.frame).selectExpr(value.sql, value.unreadable).collect()
     return {
         cell: UNREADABLE if bad else found for cell, (found, bad) in zip(cells, rows, strict=True)
@@ -53,7 +53,7 @@ def parsed(spark, folder, cells, method, **options):
 
 
 def micros(text):
-    if text in (None, UNREADABLE):
+    if not isinstance(text, str) or text == UNREADABLE:
         return text
     return (datetime.fromisoformat(text) - datetime(1970, 1, 1)) // timedelta(microseconds=1)
 
@@ -66,6 +66,24 @@ def micros(text):
         ("dd/MM/yy", {"03/04/20": "2020-04-03", "03/04/69 9:30": "1969-04-03 09:30"}),
         ("excel", {"43861": "2020-01-31", "43861.59375": "2020-01-31 14:15"}),
         ("sas", {"0": "1960-01-01", "21945": "2020-01-31"}),
+        ("r", {"18292": "2020-01-31", "1e300": UNREADABLE}),
+        ("unix_milliseconds", {"1580480116250": "2020-01-31 14:15:16.250"}),
+        ("spss", {"13799808000": "2020-01-31"}),
+        (
+            "yyyyMMddHHmmss",
+            {
+                "20200131141516": "2020-01-31 14:15:16",
+                "202001311415.0": "2020-01-31 14:15",
+                "2020013114": "2020-01-31 14:00",
+                "20200131T141516.25+0100": "2020-01-31 13:15:16.250",
+                "20200131": "2020-01-31",
+                "202001312515": UNREADABLE,
+            },
+        ),
+        (
+            None,
+            {"5 days": 5, "1 days 12:00:00": 1.5, "-1 days +18:00:00": -0.25, "36 hours": 1.5},
+        ),
     ],
 )
 def test_times(spark, tmp_path, date_format, times):
@@ -83,6 +101,14 @@ def test_times(spark, tmp_path, date_format, times):
 )
 def test_numbers(spark, tmp_path, numbers):
     assert parsed(spark, tmp_path, numbers, "number") == numbers
+
+
+def test_ids_in_exponent_form(spark, tmp_path):
+    ids = {str(i): str(i) for i in range(20)} | {"1e+05": "100000", "3e+09": "3000000000"}
+    ids |= dict.fromkeys(["1E+05", "1e+17", "1E5", "1.5e+07", "12.5E3", "1,2E+11"], UNREADABLE)
+    assert parsed(spark, tmp_path, ids, "identifier", False) == ids
+    hexadecimal = {text: text for text in ("12E45", "0A1F2", "1e5", "123", "456", "789", "1")}
+    assert parsed(spark, tmp_path, hexadecimal, "identifier", False) == hexadecimal
 
 
 @pytest.mark.core
