@@ -8,6 +8,7 @@ import pytest
 
 import pairgee_spark
 from pairgee_spark.config import load_config
+from pairgee_spark.records.result import RunRecord
 from pairgee_spark.report.page import render_files
 from tests.cohorts import ROOT, table_of
 
@@ -21,7 +22,12 @@ def test_a_format_1_run_opens_without_spark():
     assert result.config.model == load_config(STORED / "config.yml").model
     assert result.bse.tolist() == [row["std_error"] for row in stored["coefficients"]]
     assert "arm[T.usual]" in result.summary()
-    assert b"arm" in render_files(result.to_dict())["report"]
+    assert b"arm" in render_files(RunRecord.of(stored))["report"]
+    assert (result.config.history.memory, result.config.weights.outcome_trees) == ("whole", 0)
+    assert result.doubly_robust is None
+    assert result.weighted.params.equals(result.params)
+    with pytest.raises(pairgee_spark.ConfigError, match="outcome_trees is 0"):
+        result.refit(estimator="doubly_robust")
 
 
 def test_a_format_1_run_predicts_and_refits_where_it_now_lies(spark, tmp_path):
@@ -38,3 +44,5 @@ def test_a_format_1_run_predicts_and_refits_where_it_now_lies(spark, tmp_path):
     refitted = result.refit("1")
     assert refitted.params.iloc[0] == pytest.approx(np.average(rows["pseudo"], weights=root**2))
     assert refitted.outputs["result"].startswith(str(folder))
+    assert refitted.doubly_robust is None
+    assert refitted.to_dict()["config"]["history"]["memory"] == "whole"

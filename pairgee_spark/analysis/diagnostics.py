@@ -2,13 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pairgee_spark.analysis.description import Describer, has_augmented
 from pairgee_spark.analysis.state import WindowTable
 from pairgee_spark.config import Config
+from pairgee_spark.records.diagnostics import (
+    Balance,
+    CalibrationGroup,
+    Diagnostics,
+    Importance,
+    WindowDiagnostics,
+)
+from pairgee_spark.records.serial import records_of
 from pairgee_spark.stats.design import Design
 from pairgee_spark.stats.diagnostics import diagnostic_sums
 from pairgee_spark.stats.sums import Fold, Sums
@@ -17,70 +25,82 @@ _CALIBRATION_GROUPS = 10
 
 
 def diagnostic_pass(windows: WindowTable, design: Design, config: Config) -> tuple[list[str], Fold]:
-    """The columns and the fold that share the GEE's first pass, and give the sums to `diagnose`."""
-    predictors, floor = windows.predictors(config), config.weights.min_probability
-    fold = partial(diagnostic_sums, windows.summary.grid, predictors, floor)
-    return ["probability", *predictors.columns], fold
+    """The columns and the fold that share the GEE's first pass, and give the sums to `publish`."""
+    layout, predictors = windows.summary, windows.predictors(config)
+    empty = np.array([window.at_risk == 0 for window in layout.windows])
+    checks = partial(
+        diagnostic_sums, layout.grid, empty, predictors, config.weights.min_probability
+    )
+    describer = Describer.of(windows, design, config)
+    augmented = ["pseudo_augmented"] if has_augmented(windows) else []
+    columns = ["probability", *predictors.columns, *describer.columns, *augmented]
+    return list(dict.fromkeys(columns)), partial(_both, checks, describer.fold)
 
 
-def diagnose(windows: WindowTable, config: Config, sums: Sums) -> dict[str, Any]:
+def _both(first: Fold, second: Fold, batch: pd.DataFrame) -> Sums:
+    return {**first(batch), **second(batch)}
+
+
+def diagnose(windows: WindowTable, config: Config, sums: Sums) -> Diagnostics:
     layout, predictors = windows.summary, windows.predictors(config)
     names = {covariate.column: covariate.name for covariate in layout.covariates}
     shares = windows.forest.importance if windows.forest else {}
-    importance = sorted(shares.items(), key=lambda item: -item[1])
-    return {
-        "windows": _by_window(layout.by_window, sums["windows"]).to_dict("records"),
-        **_forest_accuracy(sums.get("bins")),
-        "importance": [{"predictor": names.get(c, c), "share": share} for c, share in importance],
-        "balance": [
-            {"predictor": names.get(column, column), **row}
-            for column in predictors.columns
-            for row in _balance(sums["balance"][f"of_{column}"], predictors.levels.get(column))
+    importance = sorted(shares.items(), key=lambda item: -(item[1] or 0))
+    calibration, brier, auc = _forest_accuracy(sums.get("bins"))
+    return Diagnostics(
+        windows=_by_window(layout.by_window, sums["windows"]),
+        calibration=calibration,
+        brier=brier,
+        auc=auc,
+        importance=[Importance(names.get(column, column), share) for column, share in importance],
+        balance=[
+            row
+            for c in predictors.columns
+            for row in _balance(
+                names.get(c, c), sums["balance"][f"of_{c}"], predictors.levels.get(c)
+            )
         ],
-        "events_captured": layout.captured_events / layout.events if layout.events else None,
-    }
+        events_captured=layout.captured_events / layout.events if layout.events else None,
+    )
 
 
-def _by_window(counts: pd.DataFrame, sums: Sums) -> pd.DataFrame:
+def _by_window(counts: pd.DataFrame, sums: Sums) -> list[WindowDiagnostics]:
     totals = pd.DataFrame(sums, index=counts.index)
-    return pd.DataFrame(
-        {
-            "rows": counts["rows"],
-            "at_risk": counts["at_risk"],
-            "events": counts["events"],
-            "weight_ratio": totals["weight"] / counts["rows"],
-            "effective_size": (totals["weight"] ** 2 / totals["weight_squared"]).fillna(0),
-            "max_weight": totals["max_weight"],
-            "floored": totals["floored"].astype(int),
-            "mean_weighted": totals["weighted_pseudo"] / totals["weight"],
-            "mean_unweighted": totals["pseudo"] / counts["at_risk"],
-        }
-    ).reset_index()
+    table = counts[["rows", "at_risk", "events"]].assign(
+        weight_ratio=totals["weight"] / counts["rows"],
+        effective_size=(totals["weight"] ** 2 / totals["weight_squared"]).fillna(0),
+        max_weight=totals["max_weight"],
+        floored=totals["floored"].astype(int),
+        mean_weighted=totals["weighted_pseudo"] / totals["weight"],
+        mean_unweighted=totals["pseudo"] / counts["at_risk"],
+    )
+    if "augmented" in totals:
+        means = totals["augmented"] / counts["rows"]
+        table["mean_doubly_robust"] = means.where(counts["at_risk"] > 0)
+    return records_of(WindowDiagnostics, table.reset_index())
 
 
-def _forest_accuracy(sums: Sums | None) -> dict[str, Any]:
-    """Out-of-bag calibration by tenths of the rows, Brier score and AUC, over all rows."""
+def _forest_accuracy(
+    sums: Sums | None,
+) -> tuple[list[CalibrationGroup], float | None, float | None]:
+    """Out-of-bag calibration by tenths of the rows, the Brier score and the AUC."""
     if sums is None:
-        return {"calibration": [], "brier": None, "auc": None}
+        return [], None, None
     bins = pd.DataFrame(sums).query("rows > 0")
     rows, away = bins["rows"].sum(), bins["rows"] - bins["at_risk"]
     pairs = bins["at_risk"].sum() * away.sum()
     ranked_higher = (bins["at_risk"] * (away.cumsum() - away / 2)).sum()
     tenth = (bins["rows"].cumsum() - bins["rows"] / 2) * _CALIBRATION_GROUPS // rows
     groups = bins.groupby(tenth).sum()
-    calibration = {
-        "rows": groups["rows"],
-        "predicted": groups["probability"] / groups["rows"],
-        "observed": groups["at_risk"] / groups["rows"],
-    }
-    return {
-        "calibration": pd.DataFrame(calibration).to_dict("records"),
-        "brier": bins["squared_error"].sum() / rows,
-        "auc": ranked_higher / pairs if pairs else None,
-    }
+    calibration = groups[["rows"]].assign(
+        predicted=groups["probability"] / groups["rows"],
+        observed=groups["at_risk"] / groups["rows"],
+    )
+    auc = ranked_higher / pairs if pairs else None
+    return records_of(CalibrationGroup, calibration), bins["squared_error"].sum() / rows, auc
 
 
-def _balance(sums: np.ndarray, levels: list[str] | None) -> Iterator[dict[str, Any]]:
+def _balance(name: str, sums: np.ndarray, levels: list[str] | None) -> Iterator[Balance]:
     """Standardised differences of the at-risk rows from all rows, before and after weighting.
 
     `sums` has a row each for all, at-risk and weighted rows: counts by code for a categorical
@@ -97,4 +117,4 @@ def _balance(sums: np.ndarray, levels: list[str] | None) -> Iterator[dict[str, A
         differences = np.where(varies, (means[1:] - means[0]) / np.sqrt(variance), 0)
     labels: Sequence[str | None] = levels or [None]
     for level, count, (before, after) in zip(labels, rows, differences.T, strict=False):
-        yield {"level": level, "rows": int(count), "smd_before": before, "smd_after": after}
+        yield Balance(name, level, int(count), before, after)

@@ -9,8 +9,15 @@ import pandas as pd
 
 from pairgee_spark.config.analysis import Effects
 from pairgee_spark.errors import ConfigError, suggestion
+from pairgee_spark.records.estimates import (
+    ContrastEstimate,
+    EffectEstimates,
+    Prediction,
+    StandardizedMean,
+)
+from pairgee_spark.records.serial import records_of
 from pairgee_spark.stats.design import Design
-from pairgee_spark.stats.inference import Estimates, contrast_matrix
+from pairgee_spark.stats.inference import Estimates, contrast_matrix, tipping_points
 from pairgee_spark.stats.links import Link
 from pairgee_spark.stats.sums import Scan, Sums
 
@@ -34,11 +41,15 @@ def standardize(
     variable: str,
     values: Sequence[Any],
     alpha: float = 0.05,
+    reach: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """The mean over every complete window, at risk or not, with `variable` set to each value.
 
     One row for each `fit` and `value`, then one for each later value's difference from the
     first, which is its `reference`. The errors treat the cohort's covariates as fixed.
+
+    With the doubly robust coefficients' `reach`, that fit's differences get a `tipping_point`. It
+    is a lower bound, as if every coefficient could move its furthest at the same time.
     """
     column = _column(design, variable)
     betas = {name: fit.beta for name, fit in fits.items()}
@@ -50,6 +61,9 @@ def standardize(
         means = np.vstack([means, means[1:] - means[0]])
         table = fit.delta_method(means[:, 0], means[:, 1:], alpha).drop(columns="statistic")
         table.loc[: len(values) - 1, "p_value"] = np.nan
+        if reach is not None and name == "doubly_robust":
+            table["tipping_point"] = tipping_points(table, np.abs(means[:, 1:]) @ reach)
+            table.loc[: len(values) - 1, "tipping_point"] = np.nan
         labels = {
             "fit": name,
             "variable": variable,
@@ -63,24 +77,25 @@ def standardize(
 
 
 def requested(
-    effects: Effects, fits: Mapping[str, Estimates], design: Design, link: Link, scan: Scan
-) -> dict[str, list[dict[str, Any]]]:
-    """What the configuration's `effects` asks for, as records for each fit."""
-    found: dict[str, list[dict[str, Any]]] = {
-        "contrasts": [],
-        "predictions": [],
-        "standardized": [],
-    }
+    effects: Effects,
+    fits: Mapping[str, Estimates],
+    design: Design,
+    link: Link,
+    scan: Scan,
+    reach: np.ndarray | None = None,
+) -> EffectEstimates:
+    """What the configuration's `effects` asks for, from each fit."""
+    found = EffectEstimates()
     for name, fit in fits.items():
         for label, contrast in effects.contrasts.items():
-            table = fit.contrast(contrast).to_dict("records")
-            found["contrasts"] += [{"fit": name, "name": label, **row} for row in table]
+            table = fit.contrast(contrast).assign(fit=name, name=label)
+            found.contrasts.extend(records_of(ContrastEstimate, table))
         for at in effects.predictions:
-            (row,) = predict(fit, design, link, pd.DataFrame([at])).to_dict("records")
-            found["predictions"].append({"fit": name, "at": at, **row})
+            table = predict(fit, design, link, pd.DataFrame([at])).assign(fit=name, at=[at])
+            found.predictions.extend(records_of(Prediction, table))
     for variable, values in effects.standardize.items():
-        table = standardize(fits, design, link, scan, variable, values)
-        found["standardized"] += table.to_dict("records")
+        table = standardize(fits, design, link, scan, variable, values, reach=reach)
+        found.standardized.extend(records_of(StandardizedMean, table))
     return found
 
 

@@ -1,49 +1,188 @@
 """The last step of a run: describe the fits, and store them with their report."""
 
-from dataclasses import dataclass
+import platform
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from functools import partial
-from typing import Any
+from importlib import metadata
 
-from pairgee_spark.analysis import document as documents
+import numpy as np
+
 from pairgee_spark.analysis import effects
+from pairgee_spark.analysis.description import Describer
 from pairgee_spark.analysis.diagnostics import diagnose
 from pairgee_spark.analysis.state import Run, Solution, WindowTable
 from pairgee_spark.analysis.warnings import find_warnings
 from pairgee_spark.config import Config
-from pairgee_spark.records.serial import to_json
+from pairgee_spark.records.description import CohortTable
+from pairgee_spark.records.estimates import (
+    Coefficient,
+    FitDetails,
+    Sensitivity,
+    TermTest,
+    TippingPoint,
+    Variation,
+)
+from pairgee_spark.records.notices import AttritionStep, attrition_steps
+from pairgee_spark.records.result import FITS, Counts, RunRecord
+from pairgee_spark.records.serial import from_json, records_of, to_json
+from pairgee_spark.records.windows import WindowSummary
 from pairgee_spark.report.page import render_files
 from pairgee_spark.stats.design import Design
+from pairgee_spark.stats.gee import Fit
+from pairgee_spark.stats.inference import Estimates, tipping_points
 from pairgee_spark.stats.links import Link
+from pairgee_spark.storage.runs import FORMAT_VERSION
+
+_PACKAGES = ("pairgee-spark", "numpy", "pandas", "pyarrow", "scikit-learn", "formulaic", "numba")
 
 
 @dataclass(frozen=True)
 class Published:
     """A stored run, with what a `Result` would otherwise have to work out again."""
 
-    document: dict[str, Any]
+    record: RunRecord
     config: Config
+    """Unlike the record's, it still holds any DataFrames."""
     design: Design
 
 
-def publish(windows: WindowTable, solution: Solution, run: Run) -> Published:
-    config, workspace, design = run.config, run.workspace, solution.design
+def publish(
+    windows: WindowTable, solution: Solution, run: Run, variations: Sequence[Variation] = ()
+) -> Published:
     with run.progress.stage("report"):
-        estimates = {n: fit.estimates(design, config.model) for n, fit in solution.fits.items()}
-        scan = partial(windows.scan, list(design.columns.values()), len(design.names))
-        link = Link(config.model.link, config.windows.tau)
-        document = {
-            **documents.header(workspace.run_id, config, workspace.spark.version),
-            **documents.model(solution.fits, estimates, design, windows.summary),
-            "effects": effects.requested(config.effects, estimates, design, link, scan),
-            "diagnostics": diagnose(windows, config, solution.diagnostic_sums),
-            "forest": windows.forest,
-            "inputs": windows.inputs,
-            "reused": run.reused,
-            "seconds": run.progress.seconds,
-            "outputs": workspace.outputs(windows.invalid is not None),
-        }
-        document = to_json(document)
-        document["warnings"] = find_warnings(document)
+        record = replace(_record(windows, solution, run), variations=list(variations))
+        record = from_json(RunRecord, to_json(record))  # as it will be read: None in place of NaN
+        record = replace(record, warnings=find_warnings(record))
         assert windows.stored is not None
-        workspace.publish(document, windows.stored, windows.invalid, render_files(document))
-    return Published(document, config, design)
+        files = render_files(record)
+        run.workspace.publish(to_json(record), windows.stored, windows.invalid, files)
+    return Published(record, run.config, solution.design)
+
+
+def _record(windows: WindowTable, solution: Solution, run: Run) -> RunRecord:
+    config, design, layout = run.config, solution.design, windows.summary
+    fits, sums, leading = (
+        _fits(solution, windows, config),
+        solution.diagnostic_sums,
+        config.model.estimator,
+    )
+    estimates = {name: fit.estimates(design, config.model) for name, fit in fits.items()}
+    tables = {n: records_of(Coefficient, fit.table().reset_index()) for n, fit in estimates.items()}
+    covariances = {name: fit.covariance.tolist() for name, fit in fits.items()}
+    reach = fits["doubly_robust"].reach if "doubly_robust" in fits else None
+    scan = partial(windows.scan, list(design.columns.values()), len(design.names))
+    link = Link(config.model.link, config.windows.tau)
+    describer = Describer.of(windows, design, config)
+    curves, counts = describer.curves(sums, config), _counts(layout, fits["weighted"])
+    return RunRecord(
+        format_version=FORMAT_VERSION,
+        run_id=run.workspace.run_id,
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        config=config,
+        versions={"python": platform.python_version(), "spark": run.workspace.spark.version}
+        | {package: _version(package) for package in _PACKAGES},
+        coefficients=tables[leading],
+        weighted=tables["weighted"],
+        doubly_robust=tables.get("doubly_robust"),
+        unweighted=tables["unweighted"],
+        covariance=covariances[leading],
+        weighted_covariance=covariances["weighted"],
+        doubly_robust_covariance=covariances.get("doubly_robust"),
+        unweighted_covariance=covariances["unweighted"],
+        terms=design.terms,
+        term_tests=records_of(TermTest, estimates[leading].wald_tests().reset_index()),
+        fits={name: _details(name, fit, estimates[name], solution) for name, fit in fits.items()},
+        sensitivity=None
+        if reach is None
+        else _sensitivity(estimates["doubly_robust"], reach, solution.explained_gap),
+        counts=counts,
+        attrition=_attrition(layout, counts),
+        layout=layout,
+        effects=effects.requested(config.effects, estimates, design, link, scan, reach),
+        diagnostics=diagnose(windows, config, sums),
+        cohort=describer.cohort_table(windows, design, grouped=curves is not None)
+        if windows.has_subjects
+        else _earlier_cohort(run),
+        curves=curves,
+        variables=describer.variable_records(sums, sums["balance"]),
+        forest=windows.forest,
+        memory=windows.memory,
+        inputs=windows.inputs,
+        reused=run.reused,
+        seconds=run.progress.seconds,
+        outputs=run.workspace.outputs(windows.invalid is not None),
+    )
+
+
+def _fits(solution: Solution, windows: WindowTable, config: Config) -> dict[str, Fit]:
+    """The leading fit first. Where nobody is ever away there is no forest, and all coincide."""
+    fits = dict(solution.fits)
+    if config.fits_doubly_robust and windows.forest is None:
+        fits.setdefault("doubly_robust", fits["weighted"])
+    in_order = sorted(FITS, key=lambda name: name != config.model.estimator)
+    return {name: fits[name] for name in in_order if name in fits}
+
+
+def _details(name: str, fit: Fit, estimates: Estimates, solution: Solution) -> FitDetails:
+    difference = getattr(solution, "difference_covariance", None)
+    errors = None
+    if name == "doubly_robust" and difference is not None:
+        errors = np.sqrt(np.maximum(np.diag(difference), 0)).tolist()
+    return FitDetails(
+        converged=fit.converged,
+        iterations=fit.iterations,
+        effective_subjects=to_json(fit.effective_subjects),
+        df=estimates.df,
+        correlation=fit.correlation.matrix.tolist() if fit.correlation else None,
+        correlation_repaired=bool(fit.correlation and fit.correlation.repaired),
+        rows=fit.rows,
+        difference_errors=errors,
+    )
+
+
+def _sensitivity(fit: Estimates, reach: np.ndarray, explained_gap: float | None) -> Sensitivity:
+    points = zip(fit.names, reach, tipping_points(fit.table(), reach), strict=True)
+    return Sensitivity(explained_gap, [TippingPoint(*point) for point in points])
+
+
+def _counts(layout: WindowSummary, weighted: Fit) -> Counts:
+    return Counts(
+        subjects=layout.subjects,
+        windows=layout.rows,
+        at_risk_windows=sum(window.at_risk for window in layout.windows),
+        fitted_windows=weighted.rows,
+        fitted_subjects=weighted.subjects,
+        events=layout.events,
+        deaths=layout.deaths,
+    )
+
+
+def _attrition(layout: WindowSummary, counts: Counts) -> list[AttritionStep]:
+    """Every table's steps together, from the rows read to the windows fitted."""
+    remaining = {
+        "windows built": counts.windows,
+        "not at risk": counts.at_risk_windows,
+        "missing a covariate": counts.fitted_windows,
+    }
+    steps = layout.attrition + attrition_steps("windows", counts.windows, remaining)
+    tables = list(dict.fromkeys(step.table for step in steps))
+    return sorted(steps, key=lambda step: tables.index(step.table))
+
+
+def _earlier_cohort(run: Run) -> CohortTable | None:
+    """A refit has the same subjects as the run whose windows it takes."""
+    earlier = run.earlier
+    return (
+        None
+        if earlier is None
+        else (RunRecord.of(earlier) if isinstance(earlier, dict) else earlier).cohort
+    )
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:  # shipped as a zip file
+        return None

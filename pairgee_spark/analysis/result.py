@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 
 from pairgee_spark.analysis import effects
+from pairgee_spark.analysis.plotting import Plotting
 from pairgee_spark.analysis.starting import needs_delta_session, start_analysis
-from pairgee_spark.config import Config, load_config
+from pairgee_spark.config import Config
 from pairgee_spark.config.analysis import Effects, Model
 from pairgee_spark.config.parsing import checked, plain
 from pairgee_spark.errors import ConfigError, WarningError
-from pairgee_spark.records.serial import from_json
-from pairgee_spark.records.windows import WindowSummary
+from pairgee_spark.locations import files
+from pairgee_spark.records.result import RunRecord
+from pairgee_spark.records.serial import to_json
 from pairgee_spark.report.summary import Summary, summarise
 from pairgee_spark.spark.session import get_session
 from pairgee_spark.stats.design import Design
 from pairgee_spark.stats.inference import Estimates
 from pairgee_spark.stats.links import Link
-from pairgee_spark.storage.runs import output_folder, read_table
+from pairgee_spark.storage.runs import output_folder, read_run, read_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,11 +33,40 @@ if TYPE_CHECKING:
     from pairgee_spark.analysis.publish import Published
 
 
-class Result(Estimates):
-    """The weighted fit of a stored run, with the unweighted one as `unweighted`.
+class Result(Estimates, Plotting):
+    """A stored run, as `fit`, `run` and `load` return it.
 
-    Coefficients, tests and diagnostics come from `result.json` and need no Spark. The window
-    table, predictions, standardised means and refits do.
+    `params`, `bse`, `table()` and their like are of the leading fit, which `model.estimator`
+    names. Coefficients, tests, plots and diagnostics come from `result.json` and need no Spark.
+    The window table, predictions, standardised means and refits do.
+
+    Attributes:
+        weighted: The paper's fit, weighted by the inverse probability of being at risk.
+        doubly_robust: The fit that also predicts the outcome of those not at risk. None with
+            `weights.outcome_trees: 0` or `weights.method: none`.
+        unweighted: The fit that ignores those not at risk.
+
+    Example:
+        The members' examples all use this `result`, of a trial in cystic fibrosis.
+
+        >>> import pairgee_spark
+        >>> from pairgee_spark.datasets import RHDNASE_DATA
+        >>> table = {"path": RHDNASE_DATA, "id": "id"}
+        >>> result = pairgee_spark.run({
+        ...     "subjects": {**table, "start": "entry.dt", "end": "end.dt"},
+        ...     "episodes": {**table, "start": "ivstart", "end": "ivstop", "washout": 6},
+        ...     "windows": {"tau": 28, "until": 168},
+        ...     "weights": {"trees": 50},
+        ...     "model": {"formula": "trt + fev"},
+        ...     "report": {
+        ...         "episode": "exacerbation",
+        ...         "labels": {"trt": "Treatment", "fev": "FEV1"},
+        ...         "levels": {"trt": {0: "placebo", 1: "rhDNase"}},
+        ...     },
+        ...     "variations": {"two weeks": {"windows.tau": 14}},
+        ... })
+        >>> print(f"{result.params['trt']:.1f} days longer before the next exacerbation")
+        0.5 days longer before the next exacerbation
     """
 
     def __init__(
@@ -45,18 +76,39 @@ class Result(Estimates):
         config: Config | None = None,
         design: Design | None = None,
     ) -> None:
-        super().__init__(*_estimates(document, "weighted", "coefficients", "covariance"))
-        self.unweighted = Estimates(
-            *_estimates(document, "unweighted", "unweighted", "unweighted_covariance")
-        )
-        self._document, self._spark, self._config, self._design = document, spark, config, design
+        self._stored, self._record = document, RunRecord.of(document)
+        self._spark, self._config, self._design = spark, config, design
+        self._fits = {name: _estimates(self._record, name) for name in self._record.fit_names}
+        super().__init__(**vars(self._fits[self._record.leading]))
+        self.weighted, self.unweighted = self._fits["weighted"], self._fits["unweighted"]
+        self.doubly_robust = self._fits.get("doubly_robust")
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of `result.json`."""
-        return copy.deepcopy(self._document)
+        """The content of `result.json`.
+
+        Returns:
+            A copy of it, just as it is stored.
+
+        Example:
+            >>> [point["term"] for point in result.to_dict()["sensitivity"]["terms"]]
+            ['Intercept', 'trt', 'fev']
+        """
+        return copy.deepcopy(self._stored)
 
     def summary(self, warnings: bool = True) -> Summary:
-        return summarise(self._document, warnings=warnings)
+        """Every fit, the effects, the weights and the attrition. Small counts are not hidden.
+
+        Args:
+            warnings: Whether to end with the warnings.
+
+        Returns:
+            Text, which also shows as itself at a prompt and in a notebook.
+
+        Example:
+            >>> print(result.summary().splitlines()[0])
+            PAIR-GEE: days until the next exacerbation, counting up to 28
+        """
+        return summarise(self._record, warnings=warnings)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -66,72 +118,185 @@ class Result(Estimates):
 
     @property
     def config(self) -> Config:
-        """A loaded run's `output.path` is where the run lies now, should it have been moved."""
+        """The run's configuration. A loaded run's `output.path` is where it lies now.
+
+        Example:
+            >>> result.config.windows.tau
+            28.0
+        """
         if self._config is None:
-            stored, result = self._document["config"], self._document["outputs"]["result"]
-            output = {**stored["output"], "path": output_folder(result)}
-            self._config = load_config({**stored, "output": output})
+            stored, path = self._record.config, output_folder(self._record.outputs["result"])
+            self._config = replace(stored, output=replace(stored.output, path=path))
         return self._config
 
     @property
     def converged(self) -> bool:
-        return self._document["fits"]["weighted"]["converged"]
+        """Whether the leading fit converged. If not, do not use its numbers.
+
+        Example:
+            >>> result.converged
+            True
+        """
+        return self._record.fits[self._record.leading].converged
 
     @property
     def warnings(self) -> list[dict[str, str]]:
-        """Each with a stable `code`, and a `message` that says what to do."""
-        return copy.deepcopy(self._document["warnings"])
+        """The run's warnings, each with a stable `code` and a `message` that says what to do.
+
+        Example:
+            >>> any(warning["code"] == "not_converged" for warning in result.warnings)
+            False
+        """
+        return [asdict(warning) for warning in self._record.warnings]
 
     @property
     def counts(self) -> dict[str, int]:
-        return dict(self._document["counts"])
+        """The numbers of subjects, windows, events and deaths, by name.
+
+        Under `model.death: event`, `events` includes the deaths of those at risk.
+
+        Example:
+            >>> result.counts["subjects"], result.counts["at_risk_windows"]
+            (647, 3578)
+        """
+        return asdict(self._record.counts)
 
     @property
     def outputs(self) -> dict[str, str]:
-        """Where the run's files and tables are stored."""
-        return dict(self._document["outputs"])
+        """Where the run's `result`, `report`, `coefficients`, `windows` and `invalid` rows are.
+
+        Example:
+            >>> result.outputs["report"].endswith("report.html")
+            True
+        """
+        return dict(self._record.outputs)
 
     @property
     def attrition(self) -> pd.DataFrame:
-        return pd.DataFrame(self._document["attrition"])
+        """The rows that each `step` has `removed` from each `table`, and those `remaining`.
+
+        Example:
+            >>> result.attrition.set_index("step").loc["not at risk"].tolist()
+            ['windows', 252, 3578]
+        """
+        return pd.DataFrame(to_json(self._record.attrition))
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """Tables `windows`, `calibration`, `importance` and `balance`, and three numbers."""
-        found = self._document["diagnostics"].items()
+        """The checks on the weights, by name.
+
+        `windows`, `calibration`, `importance` and `balance` are tables. `brier`, `auc` and
+        `events_captured` are numbers.
+
+        Example:
+            >>> result.diagnostics["windows"]["weight_ratio"].round(1).tolist()
+            [1.0, 1.0, 1.0, 1.0, 1.0, 1.0]
+        """
+        found = to_json(self._record.diagnostics).items()
         return {name: pd.DataFrame(v) if isinstance(v, list) else v for name, v in found}
 
     @cached_property
-    def windows(self) -> "DataFrame":
-        """The window table, which has patient-level rows."""
-        return read_table(self._session(), self._document, "windows")
+    def variations(self) -> dict[str, "Result"]:
+        """The whole result of each of the configuration's `variations`, by name.
 
-    def predict(self, data: pd.DataFrame | Mapping[str, Any], alpha: float = 0.05) -> pd.DataFrame:
-        """The restricted mean, with its interval, for each row of covariate values."""
+        Example:
+            >>> result.variations["two weeks"].config.windows.tau
+            14.0
+        """
+        folder = files.parent(self._record.outputs["result"])
+        return {
+            own.name: Result(read_run(files.join(folder, own.folder), own.run_id), self._spark)
+            for own in self._record.variations
+        }
+
+    @cached_property
+    def windows(self) -> "DataFrame":
+        """The window table, as a Spark DataFrame. It has patient-level rows.
+
+        Example:
+            >>> result.windows.columns[:6]
+            ['subject_id', 't', 'at_risk', 'time', 'event', 'pseudo']
+        """
+        return read_table(self._session(), self._stored, "windows")
+
+    def predict(
+        self,
+        data: pd.DataFrame | Mapping[str, Any],
+        alpha: float = 0.05,
+        *,
+        fit: str | None = None,
+    ) -> pd.DataFrame:
+        """The restricted mean time to the event, for given covariates.
+
+        Args:
+            data: A value of each of the formula's variables in each row, as a pandas DataFrame
+                or a mapping to values or lists.
+            alpha: One less the confidence level.
+            fit: "weighted", "doubly_robust" or "unweighted". By default the leading one.
+
+        Returns:
+            `estimate`, `std_error`, `ci_low` and `ci_high` for each row, in `windows.unit`.
+
+        Example:
+            >>> means = result.predict({"trt": [0, 1], "fev": 60}, fit="unweighted")
+            >>> means["estimate"].round(1).tolist()
+            [26.5, 26.9]
+        """
+        estimates = self._fits.get(fit or self._record.leading)
+        if estimates is None:
+            raise ConfigError(f"This run has no fit '{fit}'. Choose from: {', '.join(self._fits)}.")
         if isinstance(data, Mapping):
             scalars = all(np.ndim(value) == 0 for value in data.values())
             data = pd.DataFrame(data, index=[0] if scalars else None)
-        return effects.predict(self, self._fixed_design(), self._link(), data, alpha)
+        return effects.predict(estimates, self._fixed_design(), self._link(), data, alpha)
 
     def standardize(
         self, variable: str, values: Sequence[Any], alpha: float = 0.05
     ) -> pd.DataFrame:
-        """The cohort's mean with `variable` set to each value, and differences from the first."""
+        """The cohort's restricted mean, had everyone had the same value of one variable.
+
+        It averages the predictions over all complete windows, at risk or not, so it is in
+        `windows.unit` under any link and with any interactions.
+
+        Args:
+            variable: One of the formula's variables.
+            values: The values to give it. The first is the reference.
+            alpha: One less the confidence level.
+
+        Returns:
+            For each `fit`, the leading one first: a row for each `value`, and then one for each
+            later value's difference from its `reference`.
+
+        Example:
+            >>> table = result.standardize("trt", [0, 1]).query("fit == 'unweighted'")
+            >>> table["estimate"].round(1).tolist()
+            [26.5, 26.9, 0.4]
+        """
         from pairgee_spark.analysis.fitting import scan_stored
 
-        layout, design = from_json(WindowSummary, self._document["layout"]), self._fixed_design()
-        fits = {"weighted": self, "unweighted": self.unweighted}
-        scan = scan_stored(self.windows, layout, design)
-        return effects.standardize(fits, design, self._link(), scan, variable, values, alpha)
+        design = self._fixed_design()
+        scan = scan_stored(self.windows, self._record.layout, design)
+        return effects.standardize(self._fits, design, self._link(), scan, variable, values, alpha)
 
     def refit(
         self, formula: str | None = None, *, effects: Mapping[str, Any] | None = None, **model: Any
     ) -> "Result":
-        """Fit and store another model: any keys of `model`, and optionally `effects`.
+        """Fit another model to the same data, and store it as a new run.
 
         Windows and pseudo-observations are reused unless `outcome`, `death` or `strata` change,
-        and the weights too if the forest saw every variable of the new formula. A new formula
-        leaves the earlier `effects` behind.
+        and the weights too if the forest saw every variable of the new formula.
+
+        Args:
+            formula: The new right-hand side. By default the same.
+            effects: As in the configuration. By default the same, unless `formula` is given.
+            **model: Any other keys of `model`, such as `link`, `correlation` and `estimator`.
+
+        Returns:
+            The new run's result, which has no variations.
+
+        Example:
+            >>> result.refit("trt * fev", link="log", estimator="doubly_robust").names
+            ('Intercept', 'trt', 'fev', 'trt:fev')
         """
         from pairgee_spark.analysis.refit import refit
 
@@ -142,38 +307,27 @@ class Result(Estimates):
             config,
             model=checked(Model, changes, "model"),
             effects=checked(Effects, kept if effects is None else effects, "effects"),
+            variations={},
         )
         if problems := list(config.problems("")):
             raise ConfigError(*problems)
         spark = self._session()
-        return _result_of(refit(self._document, self.config, config, spark), spark)
-
-    def plot_coefficients(self, ax: "Axes | None" = None) -> "Axes":
-        """A forest plot of both fits. Each term has its own scale."""
-        return _plots().coefficients(self._document, ax)
-
-    def plot_means(self, ax: "Axes | None" = None) -> "Axes":
-        """The restricted mean in each window, with and without weights."""
-        return _plots().means(self._document, ax)
-
-    def plot_at_risk(self, ax: "Axes | None" = None) -> "Axes":
-        """The share of subjects who are at risk at each window's start."""
-        return _plots().at_risk(self._document, ax)
-
-    def plot_weights(self, ax: "Axes | None" = None) -> "Axes":
-        """Each window's sum of weights over its rows, which should be near 1."""
-        return _plots().weights(self._document, ax)
-
-    def plot_calibration(self, ax: "Axes | None" = None) -> "Axes":
-        """The observed share at risk against the forest's out-of-bag probability."""
-        return _plots().calibration(self._document, ax)
-
-    def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
-        """How the at-risk rows differ from all rows, before and after weighting."""
-        return _plots().balance(self._document, ax)
+        return _result_of(refit(self._stored, self.config, config, spark), spark)
 
     def plot_timeline(self, subjects: int | Sequence[Any] = 6, ax: "Axes | None" = None) -> "Axes":
-        """The windows of a number of subjects, or of a list of ids. It shows patient-level data."""
+        """The windows, events and weights of a few subjects. It shows patient-level data.
+
+        Args:
+            subjects: How many to show, or their ids. At most 50.
+            ax: Where to draw. By default in a new pyplot figure.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> [label.get_text() for label in result.plot_timeline([3, 10]).get_yticklabels()]
+            ['3', '10']
+        """
         from pairgee_spark.report import timeline
 
         return timeline.draw(timeline.subject_rows(self.windows, subjects), self.config.windows, ax)
@@ -189,9 +343,7 @@ class Result(Estimates):
         from pairgee_spark.analysis.fitting import design_of
 
         if self._design is None:
-            self._design = design_of(
-                self.windows, from_json(WindowSummary, self._document["layout"]), self.config
-            )
+            self._design = design_of(self.windows, self._record.layout, self.config)
         return self._design
 
 
@@ -202,27 +354,21 @@ def run_analysis(config: Config, spark: "SparkSession | None") -> Result:
 
 def _result_of(published: "Published", spark: "SparkSession") -> Result:
     """The result, unless it has a warning that `fail_on` lists."""
-    result = Result(published.document, spark, published.config, published.design)
-    fatal = [warning for warning in result.warnings if warning["code"] in published.config.fail_on]
+    result = Result(to_json(published.record), spark, published.config, published.design)
+    fatal = [w for w in published.record.warnings if w.code in published.config.fail_on]
     if fatal:
-        error = WarningError(*(f"fail_on {w['code']}: {w['message']}" for w in fatal))
+        error = WarningError(*(f"fail_on {w.code}: {w.message}" for w in fatal))
         error.result = result
         raise error
     return result
 
 
-def _plots() -> Any:
-    """Importing matplotlib is slow, so it waits for the first plot."""
-    from pairgee_spark.report import plots
-
-    return plots
-
-
-def _estimates(document: Mapping[str, Any], fit: str, table: str, covariance: str) -> tuple:
-    return (
-        tuple(row["term"] for row in document[table]),
-        np.array([row["estimate"] for row in document[table]], dtype=float),
-        np.array(document[covariance], dtype=float),
-        document["terms"],
-        document["fits"][fit]["df"],
+def _estimates(record: RunRecord, fit: str) -> Estimates:
+    return Estimates(
+        names=tuple(row.term for row in record.table_of(fit)),
+        beta=np.array([row.estimate for row in record.table_of(fit)], dtype=float),
+        covariance=np.array(record.covariance_of(fit), dtype=float),
+        terms=record.terms,
+        df=record.fits[fit].df,
+        rows=record.fits[fit].rows or record.counts.fitted_windows,
     )

@@ -1,172 +1,211 @@
-"""When not to trust a result. Each check reads the finished document and says what to do."""
+"""When not to trust a result. Each check reads the finished record and says what to do."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from pairgee_spark.records.notices import Notice
+from pairgee_spark.records.result import RunRecord
+from pairgee_spark.report.wording import fit_name, listed
 from pairgee_spark.stats.formula import ParsedFormula
 
-Document = Mapping[str, Any]
-Found = Iterator[tuple[str, str]]
-
-_SMALL_CORRECTION = 0.75
-"""Weights should stand in for all the rows not at risk. Below this share, they do not."""
+_LARGEST_SHORTFALL = 0.25
+"""Weights should stand in for all the rows not at risk. This is the share that they may miss."""
 _RATIO_TOLERANCE = 0.1
+_RECENT_SHORTFALL = 0.02
+"""With a recent memory, healthy weights sum to as little as 0.98 of the rows."""
+_DISAGREEMENT_LEVEL = 0.01
 _IMBALANCE = 0.1
 _FEW_SUBJECTS = 50
 _EVENTS_PER_COEFFICIENT = 10
 _SUBJECTS_PER_COEFFICIENT = 10
 _COARSE = 0.25
+_MAX_NAMED = 6
 
 
-def find_warnings(document: Document) -> list[dict[str, str]]:
-    checks = (_model, _weights, _balance, _history, _information, _data)
-    found = [{"code": code, "message": text} for check in checks for code, text in check(document)]
-    return found + document["layout"]["warnings"]
+def find_warnings(record: RunRecord) -> list[Notice]:
+    checks = [_model, _agreement, _history, _information, _data]
+    if record.config.weights.method != "none":
+        checks[2:2] = [_weights, _balance]
+    return [notice for check in checks for notice in check(record)] + record.layout.warnings
 
 
-def _model(document: Document) -> Found:
-    model, fits = document["config"]["model"], document["fits"]
-    failed = [name for name, fit in fits.items() if not fit["converged"]]
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:_MAX_NAMED]) + " and more" * (len(names) > _MAX_NAMED)
+
+
+def _model(record: RunRecord) -> Iterator[Notice]:
+    model = record.config.model
+    failed = [f"the {fit_name(name)}" for name, fit in record.fits.items() if not fit.converged]
     if failed:
-        yield (
+        yield Notice(
             "not_converged",
-            f"The {' and the '.join(failed)} fit did not converge, so do not use its numbers. "
+            f"{listed(failed).capitalize()} fit did not converge, so do not use its numbers. "
             "With a log or logit link, look for a category with no events; otherwise use a "
             "simpler model.correlation or raise model.max_iterations.",
         )
-    if any(fit["correlation_repaired"] for fit in fits.values()):
-        yield (
+    if any(fit.correlation_repaired for fit in record.fits.values()):
+        yield Notice(
             "correlation_repaired",
-            f"The estimated {model['correlation']} correlation was not safely positive definite, "
+            f"The estimated {model.correlation} correlation was not safely positive definite, "
             "and was shrunk towards independence. Prefer a simpler model.correlation.",
         )
-    variables = ParsedFormula(model["formula"]).variables
-    covariates = [c for c in document["layout"]["covariates"] if c["name"] in variables]
-    varying = [covariate["name"] for covariate in covariates if covariate["time_varying"]]
-    if varying and model["correlation"] != "independence":
-        yield (
+    variables = ParsedFormula(model.formula).variables
+    covariates = [c for c in record.layout.covariates if c.name in variables]
+    varying = [covariate.name for covariate in covariates if covariate.time_varying]
+    if varying and model.correlation != "independence":
+        yield Notice(
             "time_varying_correlation",
             f"A working correlation can bias the coefficients of time-varying covariates "
             f"({', '.join(varying)}; Pepe and Anderson 1994). Compare with 'independence'.",
         )
-    if any(covariate["name"] == "t" for covariate in covariates):
-        yield (
+    if any(covariate.name == "t" for covariate in covariates):
+        yield Notice(
             "ambiguous_t",
             "The formula's t is your own column of that name. For the window's start, write "
             "window_start.",
         )
-    if model["death"] == "censor" and document["counts"]["deaths"]:
-        yield (
+    if model.death == "censor" and record.counts.deaths:
+        rules = "'competing'" + " or 'event'" * (model.outcome == "onset")
+        yield Notice(
             "death_censored",
             "Deaths are treated as censoring, which assumes that dying says nothing about the "
-            "event. If the sickest die, compare with model.death 'competing' or 'event'.",
+            f"event. If the sickest die, compare with model.death {rules}.",
         )
 
 
-def _weights(document: Document) -> Found:
-    if document["config"]["weights"]["method"] == "none":
+def _agreement(record: RunRecord) -> Iterator[Notice]:
+    """The two corrected fits share their data, so chance is judged by their difference's error."""
+    robust = record.fits.get("doubly_robust")
+    if record.leading != "weighted" or robust is None or robust.difference_errors is None:
         return
-    windows = pd.DataFrame(document["diagnostics"]["windows"]).query("at_risk > 0")
+    if not (robust.converged and record.fits["weighted"].converged):
+        return
+    weighted = np.array([[row.estimate, row.std_error] for row in record.weighted], dtype=float)
+    other = np.array([row.estimate for row in record.table_of("doubly_robust")], dtype=float)
+    gap, errors = np.abs(weighted[:, 0] - other), weighted[:, 1]
+    quantile = special.ndtri(1 - _DISAGREEMENT_LEVEL / 2 / len(gap))
+    chance = quantile * np.array(robust.difference_errors, dtype=float)
+    apart = np.flatnonzero((gap > chance) & (gap > errors) & (errors > 0))
+    if len(apart):
+        yield Notice(
+            "estimators_disagree",
+            f"The weighted and the doubly robust fit differ by up to "
+            f"{(gap[apart] / errors[apart]).max():.1f} standard errors, which is more than "
+            f"chance, in {_some([record.weighted[i].term for i in apart])}. The weights alone "
+            "leave some bias, which the doubly robust fit reduces: set model.estimator to "
+            "doubly_robust. If the weights are extreme too, report both.",
+        )
+
+
+def _weights(record: RunRecord) -> Iterator[Notice]:
+    windows = pd.DataFrame(map(asdict, record.diagnostics.windows)).query("at_risk > 0")
     rows, total = windows["rows"], windows["weight_ratio"] * windows["rows"]
     away, squares = rows - windows["at_risk"], (total**2 / windows["effective_size"]).fillna(0)
     # Were the weights right, a window's total would vary around its rows by about Σ w(w − 1).
     variance = np.maximum(squares - total, away)
     shortfall = rows - total
-    made_up = 1 - shortfall.sum() / max(away.sum(), 1)
+    missed = shortfall.sum() / max(away.sum(), 1)
     off = (shortfall.abs() > _RATIO_TOLERANCE * rows) & (shortfall**2 > 16 * variance)
-    overall = shortfall.sum() ** 2 > 9 * variance.sum() and abs(made_up - 1) > 1 - _SMALL_CORRECTION
+    overall = shortfall.sum() ** 2 > 9 * variance.sum() and abs(missed) > _LARGEST_SHORTFALL
+    if record.memory.recent and 0 < shortfall.sum() / rows.sum() < _RECENT_SHORTFALL + 1e-9:
+        overall = False
     if overall or off.any():
         worst = windows.loc[(shortfall.abs() / np.sqrt(variance.clip(lower=1))).idxmax()]
         cause = (
             "Either a predictor reveals who is at risk, or some kinds of subject are never at "
             "risk, and part of the bias remains. Look at the predictor importance: remove what "
-            "is measured only during or outside episodes, or restrict the cohort."
+            "is measured only during or outside episodes, or restrict the cohort by what was "
+            "known at time zero."
             if worst["weight_ratio"] < 1
             else "The probabilities are too noisy, and the fit may over-correct. Raise "
             "weights.trees or weights.min_leaf."
         )
-        yield (
+        yield Notice(
             "weights_do_not_add_up",
-            f"The weights stand in for {made_up:.0%} of the rows that are not at risk, not 100%; "
-            f"at t = {worst['t']:g} they sum to {worst['weight_ratio']:.2f} of the rows. {cause}",
+            f"The weights stand in for {1 - missed:.0%} of the rows that are not at risk, not "
+            f"100%; at t = {worst['t']:g} they sum to {worst['weight_ratio']:.2f} of the rows. "
+            + cause,
         )
     at_risk = windows["at_risk"].sum()
     efficiency = total.sum() ** 2 / squares.sum() / at_risk
     floored = windows["floored"].sum() / at_risk
     if efficiency < 0.5 or floored > 0.01:
-        yield (
+        yield Notice(
             "extreme_weights",
             f"The largest weight is {windows['max_weight'].max():.0f}, the effective sample is "
             f"{efficiency:.0%} of the at-risk rows, and {floored:.1%} of them were floored. A few "
-            "rows drive the weighted fit. See how it moves with a larger weights.min_probability "
-            "or weights.min_leaf, or restrict the cohort to subjects who can be at risk.",
+            "rows drive the corrected fits. See how they move with a larger "
+            "weights.min_probability or weights.min_leaf, or restrict the cohort by what was "
+            "known at time zero.",
         )
-    if document["forest"] and document["forest"]["always_drawn"]:
-        yield (
+    if record.forest and record.forest.always_drawn:
+        yield Notice(
             "few_trees",
             "Some subjects were drawn by every tree, and got their window's share at risk as "
             "their probability. Raise weights.trees.",
         )
 
 
-def _balance(document: Document) -> Found:
-    if document["config"]["weights"]["method"] == "none":
-        return
-    effective = sum(window["effective_size"] for window in document["diagnostics"]["windows"])
-    chance = 3 * np.sqrt(max(1 / effective - 1 / document["counts"]["windows"], 0))
+def _balance(record: RunRecord) -> Iterator[Notice]:
+    windows = [window for window in record.diagnostics.windows if window.at_risk]
+    effective, rows = sum(w.effective_size for w in windows), sum(w.rows for w in windows)
+    chance = 3 * np.sqrt(max(1 / effective - 1 / rows, 0))
     gaps: dict[str, float] = {}
-    for row in document["diagnostics"]["balance"]:
-        if abs(row["smd_after"]) > max(_IMBALANCE, chance, gaps.get(row["predictor"], 0)):
-            gaps[row["predictor"]] = abs(row["smd_after"])
+    for row in record.diagnostics.balance:
+        gap = abs(row.smd_after or 0)
+        if gap > max(_IMBALANCE, chance, gaps.get(row.predictor, 0)):
+            gaps[row.predictor] = gap
     if gaps:
         worst = sorted(gaps, key=gaps.__getitem__, reverse=True)[:4]
-        yield (
+        yield Notice(
             "residual_imbalance",
             "After weighting, the at-risk rows still differ from all rows in "
             f"{', '.join(f'{name} ({gaps[name]:.2f} SD)' for name in worst)}, so some bias "
             "remains. Try a smaller weights.min_leaf or a larger weights.max_depth, or restrict "
-            "the cohort to subjects who can be at risk.",
+            "the cohort by what was known at time zero.",
         )
 
 
-def _history(document: Document) -> Found:
-    if document["forest"] is None:
+def _history(record: RunRecord) -> Iterator[Notice]:
+    if record.forest is None:
         return
-    history, counts, layout = document["config"]["history"], document["counts"], document["layout"]
-    covariates, first = history["covariates"], layout["windows"][0]
-    if covariates == "reflective":
-        yield (
+    history, counts, layout = record.config.history, record.counts, record.layout
+    if history.covariates == "reflective":
+        yield Notice(
             "reflective_history",
-            "Reflective history looks into the future, which contains the outcome, and can do "
-            "worse than no weights. Use history.covariates 'rates'.",
+            "Reflective history takes some predictors from after the window, as a stand-in for a "
+            "short past. That assumes that a subject's risk is steady, and that the length of "
+            "follow-up says nothing about the outcome, which deaths contradict. Compare with "
+            "history.covariates 'rates'.",
         )
-    away = 1 - first["at_risk"] / first["rows"]
-    if covariates == "none":
-        yield (
+    away = 1 - layout.windows[0].at_risk / layout.windows[0].rows
+    if history.covariates == "none":
+        yield Notice(
             "no_history",
             "Without history covariates the weights cannot tell frail subjects from robust ones, "
             "and most of the bias remains. Use history.covariates 'rates'.",
         )
-    elif 0.1 < away < 1 and not layout["has_earlier_history"]:
-        yield (
+    elif 0.1 < away < 1 and not layout.has_earlier_history:
+        yield Notice(
             "no_history",
-            f"{away:.0%} of subjects are not at risk at time zero, and no earlier history tells "
-            "the forest who they are, so the first windows stay biased. Give history.lookback or "
-            "subjects.history_start if earlier episodes are known, or start follow-up later.",
+            f"{away:.0%} of subjects are not at risk at time zero. No earlier history tells the "
+            "forest who is away then, so the first windows stay biased. Give history.lookback or "
+            "subjects.history_start if all earlier episodes are known, or start follow-up later.",
         )
-    elif not layout["has_earlier_history"] and _has_unused_history(document):
-        yield (
+    elif not layout.has_earlier_history and _has_unused_history(record):
+        yield Notice(
             "no_history",
             "Many episodes lie before time zero, but the forest does not see them, because it "
             "cannot tell how far back they are complete. Set history.lookback or "
             "subjects.history_start, or history.lookback: 0 to leave them out.",
         )
-    coarse = layout["just_left"] > _COARSE * (counts["windows"] - counts["at_risk_windows"])
-    if coarse and covariates == "rates" and not history["step"]:
-        yield (
+    coarse = layout.just_left > _COARSE * (counts.windows - counts.at_risk_windows)
+    if coarse and history.covariates == "rates" and not history.step:
+        yield Notice(
             "coarse_history",
             "Many of those not at risk changed state exactly at a window's start, as in a weekly "
             "panel. The history misses that change, so part of the bias remains. Set history.step "
@@ -174,67 +213,67 @@ def _history(document: Document) -> Found:
         )
 
 
-def _has_unused_history(document: Document) -> bool:
+def _has_unused_history(record: RunRecord) -> bool:
     """Whether many episodes are neither events of the follow-up nor under way at its start."""
-    config, first = document["config"], document["layout"]["windows"][0]
-    indexed = isinstance((config["subjects"] or {}).get("start"), Mapping)
-    if indexed or config["history"]["lookback"] == 0 or config["model"]["outcome"] != "onset":
+    config, first = record.config, record.layout.windows[0]
+    indexed = config.subjects is not None and "start" in config.anchors
+    if indexed or config.history.lookback == 0 or config.model.outcome != "onset":
         return False
-    merged = [step for step in document["attrition"] if step["table"] == "episodes"][-1][
-        "remaining"
-    ]
-    return merged - document["counts"]["events"] - (first["rows"] - first["at_risk"]) > merged / 4
+    merged = [step for step in record.attrition if step.table == "episodes"][-1].remaining
+    events = record.counts.events  # where death is the event, it has deaths too
+    if record.cohort is not None:
+        events = sum(group.events for group in record.cohort.groups)
+    return merged - events - (first.rows - first.at_risk) > merged / 4
 
 
-def _information(document: Document) -> Found:
-    counts, windows = document["counts"], document["layout"]["windows"]
-    coefficients = len(document["coefficients"])
-    if counts["fitted_subjects"] < max(_FEW_SUBJECTS, _SUBJECTS_PER_COEFFICIENT * coefficients):
-        remedy = "Use fewer terms"
-        if not document["config"]["model"]["small_sample"]:
-            remedy += ", and set model.small_sample"
-        yield (
+def _information(record: RunRecord) -> Iterator[Notice]:
+    counts, windows, coefficients = record.counts, record.layout.windows, len(record.coefficients)
+    if counts.fitted_subjects < max(_FEW_SUBJECTS, _SUBJECTS_PER_COEFFICIENT * coefficients):
+        remedy = "" if record.config.model.small_sample else ", and set model.small_sample"
+        yield Notice(
             "few_subjects",
             f"There are few subjects for {coefficients} coefficients, so the sandwich errors may "
-            f"be too small. {remedy}.",
+            f"be too small. Use fewer terms{remedy}.",
         )
-    support = zip(
-        document["coefficients"], document["fits"]["unweighted"]["effective_subjects"], strict=True
-    )
-    sparse = [row["term"] for row, subjects in support if subjects < _SUBJECTS_PER_COEFFICIENT]
+    support = record.fits["unweighted"].effective_subjects or ()
+    sparse = [
+        row.term
+        for row, subjects in zip(record.coefficients, support, strict=False)
+        if subjects is not None and subjects < _SUBJECTS_PER_COEFFICIENT
+    ]
     if sparse:
-        yield (
+        yield Notice(
             "sparse_terms",
-            f"Only a handful of subjects determine {', '.join(sparse[:6])}"
-            f"{' and more' if len(sparse) > 6 else ''}, so those intervals and tests can be far "
-            "too confident. Merge rare categories, the reference too, and look for outliers.",
+            f"Only a handful of subjects determine {_some(sparse)}, so those intervals and tests "
+            "can be far too confident. Merge rare categories, the reference too, and look for "
+            "outliers.",
         )
-    empty = [window["t"] for window in windows if not window["at_risk"]]
+    empty = [window.t for window in windows if not window.at_risk]
     if empty:
-        yield (
+        yield Notice(
             "empty_windows",
             f"Nobody is at risk in {len(empty)} of {len(windows)} windows (the first at t = "
             f"{empty[0]:g}), and no weights can fill those. Read the result as describing the "
             "other windows.",
         )
-    captured = document["layout"]["captured_events"]
+    captured = record.layout.captured_events
     if captured < _EVENTS_PER_COEFFICIENT * coefficients:
-        yield (
+        yield Notice(
             "few_events",
             f"The windows hold fewer than {_EVENTS_PER_COEFFICIENT} events for each of the "
             f"{coefficients} coefficients, so the intervals are unreliable. Use fewer terms or a "
             "longer windows.tau.",
         )
-    if counts["events"] and captured < counts["events"] / 2:
-        yield (
+    if counts.events and captured < counts.events / 2:
+        yield Notice(
             "events_missed",
-            f"Only {captured / counts['events']:.0%} of the events in follow-up are the first "
-            "event of some window, which costs precision. Lower windows.every, or raise "
+            f"Only {captured / counts.events:.0%} of the events in follow-up are the first event "
+            "of some window. Missing the rest costs precision. Lower windows.every, or raise "
             "windows.until.",
         )
-    short = [window["t"] for window in windows if window["short"]]
+    short = [window.t for window in windows if window.short]
     if short:
-        yield (
+        yield Notice(
             "short_follow_up",
             f"In {len(short)} of {len(windows)} windows (the first at t = {short[0]:g}), follow-up "
             "of the at-risk rows, or of a stratum, ends before tau. The curve is carried flat, "
@@ -243,21 +282,12 @@ def _information(document: Document) -> Found:
         )
 
 
-def _data(document: Document) -> Found:
-    counts = document["counts"]
-    missing = 1 - counts["fitted_windows"] / counts["at_risk_windows"]
+def _data(record: RunRecord) -> Iterator[Notice]:
+    missing = 1 - record.counts.fitted_windows / record.counts.at_risk_windows
     if missing > 0.1:
-        yield (
+        yield Notice(
             "missing_covariates",
-            f"{missing:.0%} of the at-risk windows left the fit for a missing covariate, and the "
-            "weights do not correct for that. Fill the gaps, raise max_age, or drop the covariate.",
-        )
-    step = next(s for s in document["attrition"] if s["step"] == "subject not in the cohort")
-    unmatched = step["removed"] / max(step["removed"] + step["remaining"], 1)
-    narrowed = any(s["removed"] for s in document["attrition"] if s["table"] == "subjects")
-    if unmatched > 0.5 and not narrowed:
-        yield (
-            "unmatched_episodes",
-            f"{unmatched:.0%} of the episodes belong to no subject. That is fine for a cohort cut "
-            "from a larger table; otherwise check that both tables spell their ids the same way.",
+            f"{missing:.0%} of the at-risk windows left the fit for a missing covariate. The "
+            "weights do not correct for missing covariates. Impute them by a sound method, or "
+            "compare with a fit that has a longer max_age or lacks the covariate.",
         )

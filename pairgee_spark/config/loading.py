@@ -87,7 +87,7 @@ def load_config(source: ConfigLike, overrides: Sequence[str] = ()) -> Config:
 def varied(config: Config, name: str) -> Config:
     """The configuration of one of `config.variations`. A new formula leaves `effects` behind."""
     values = {**plain(config, keep_data=True), "variations": None, "fail_on": None}
-    changes = {}
+    changes: dict[str, Any] = {}
     for key, value in config.variations[name].items():
         is_block = isinstance(value, Mapping) and isinstance(values.get(key), dict)
         changes |= {f"{key}.{k}": v for k, v in value.items()} if is_block else {key: value}

@@ -119,6 +119,7 @@ class Variation:
     """Relative to the main run's folder."""
     outcome: str
     """What it measures, in words."""
+    formula: str
     unit: str
     link: str
     estimator: str

@@ -108,7 +108,3 @@ class RunRecord:
 
     def covariance_of(self, fit: str) -> Matrix:
         return getattr(self, f"{fit}_covariance")
-
-    def attrition_step(self, step: str) -> AttritionStep:
-        """A step that every run's episodes go through."""
-        return next(s for s in self.attrition if (s.table, s.step) == ("episodes", step))

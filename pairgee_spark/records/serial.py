@@ -5,11 +5,14 @@ import math
 import types
 from collections.abc import Mapping
 from functools import cache
-from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import TYPE_CHECKING, Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from pairgee_spark.config.parsing import Section, plain
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 T = TypeVar("T")
 _hints = cache(get_type_hints)
@@ -33,6 +36,11 @@ def to_json(value: Any) -> Any:
 def from_json(kind: type[T], value: Any) -> T:
     """The record of this kind that `to_json` turned into `value`. Unknown fields are skipped."""
     return _restore(kind, value)
+
+
+def records_of(kind: type[T], table: "pd.DataFrame") -> list[T]:
+    """A record for each row of a table whose columns are its fields."""
+    return [from_json(kind, to_json(row)) for row in table.to_dict("records")]
 
 
 def _restore(kind: Any, value: Any) -> Any:

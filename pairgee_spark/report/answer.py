@@ -1,214 +1,273 @@
 """The question and the answer in plain words. A sentence claims only what its number means."""
 
 import math
-import re
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-from formulaic import Formula
 
-from pairgee_spark.report import disclosure
-from pairgee_spark.report.wording import amount, listed, number, p_phrase, quantity
-from pairgee_spark.stats.formula import ParsedFormula
+from pairgee_spark.config import Config
+from pairgee_spark.records.estimates import Estimate, StandardizedMean
+from pairgee_spark.records.result import RunRecord
+from pairgee_spark.report import rarity
+from pairgee_spark.report.labels import (
+    against,
+    coefficient_labels,
+    term_label,
+    two_values,
+    value_label,
+    variable_label,
+)
+from pairgee_spark.report.terms import Term, terms_of, variable_key
+from pairgee_spark.report.wording import amount, event, listed, number, p_phrase
 from pairgee_spark.stats.links import Link
 
-Document = Mapping[str, Any]
-Row = Mapping[str, Any]
 _MAX_FINDINGS = 8
 _MAX_LEVELS = 4
-_LIMITS = ("ci_low", "ci_high")
+_MAX_NAMED = 6
 
 
-def question(document: Document) -> str:
-    config = document["config"]
-    variables = ParsedFormula(config["model"]["formula"]).variables
-    if not variables:
-        return f"How many {quantity(config)}, on average?"
-    named = listed(variables) if len(variables) <= 6 else f"{len(variables)} covariates"
-    return f"How do {quantity(config)} differ with {named}?"
+@dataclass(frozen=True)
+class Finding:
+    comparison: str
+    sentence: str
+    caution: str = ""
+    """How far it can be trusted: that it may be chance, or its tipping point."""
 
 
-def meaning(document: Document) -> str:
-    """What is counted, which way is better, and what a death does to the count."""
-    config = document["config"]
-    model, windows = config["model"], config["windows"]
-    recovery = model["outcome"] == "recovery"
-    start, end, more = (
-        ("in an episode", "the episode ends", "a slower recovery")
+def question(record: RunRecord) -> str:
+    terms, until = terms_of(record), f"the time until {event(record.config)}"
+    names = list(dict.fromkeys(name for term in terms for name in term.variables))
+    if not names:
+        return f"How long is {until}, on average?"
+    labels = [
+        variable_label(record, name) if variable_key(record, name) else "the window's start"
+        for name in names
+    ]
+    named = listed(labels) if len(names) <= _MAX_NAMED else f"{len(names)} covariates"
+    return f"How does {until} differ with {named}?"
+
+
+def meaning(record: RunRecord) -> str:
+    """What is counted, what is not, and what a death does to the count."""
+    config = record.config
+    episode, tau = config.report.episode, amount(config.windows.tau, config.windows.unit)
+    recovery = config.model.outcome == "recovery"
+    counted = (
+        f"For a subject whose {episode} is under way when a window starts, the analysis measures "
+        f"the time until it ends, counting up to {tau}. Longer means a slower recovery. This is "
+        f"not the total time in episodes: any later {episode} does not count."
         if recovery
-        else ("not in an episode", "the next episode begins", "longer without an episode")
+        else f"For a subject with no {episode} under way when a window starts, the analysis "
+        f"measures the time until the next one begins, counting up to {tau}. This is not the "
+        f"total time free of episodes: how long that {episode} lasts, and what follows it, do "
+        "not count."
     )
     death = {
         None: "",
         "censor": " Follow-up stops at death, as if dying said nothing about what would follow.",
-        "event": " A death ends the count, as an episode does.",
+        "event": " A death ends the count too.",
         "competing": (
             f" Someone who dies first {'never recovers' if recovery else 'never has the episode'}"
-            f" and counts as the full {amount(windows['tau'], windows['unit'])}, so more deaths "
-            "can raise the count."
+            f" and counts as the full {tau}, so more deaths can make the time look longer."
         ),
-    }[model["death"]]
-    return (
-        f"For someone who is {start} when a window starts, the analysis counts the "
-        f"{windows['unit']} until {end}, up to {windows['tau']:g}. More means {more}.{death}"
-    )
+    }[config.model.death]
+    return counted + death
 
 
-def findings(document: Document) -> list[str]:
-    """Sentences about the weighted fit, and none if it did not converge."""
-    if not document["fits"]["weighted"]["converged"]:
+def findings(record: RunRecord) -> list[Finding]:
+    """Sentences about the leading fit, and none if it did not converge."""
+    if not record.fits[record.leading].converged:
         return []
-    compared = list(_standardized(document))
-    found = [sentence for _, sentence in compared]
-    standardized = {_key(document, name) for name, _ in compared}
-    simple, unworded = _simple_terms(document), []
-    for term, positions in document["terms"].items():
-        rows = [document["coefficients"][position] for position in positions]
-        if term == "1":
-            found += _overall(document, rows[0]) if len(document["terms"]) == 1 else []
-        elif term not in simple or not all(map(_is_known, rows)):
-            unworded.append(term)
-        elif _key(document, simple[term]) not in standardized or len(rows) > 1:
-            found += _term(document, term, simple[term], rows)
+    terms, withheld = terms_of(record), rarity.withheld_coefficients(record)
+    compared = list(_standardized(record, terms))
+    found, unworded = [finding for _, finding in compared], []
+    standardized = {variable_key(record, name) for name, _ in compared}
+    for term in terms:
+        rows = [record.coefficients[position] for position in term.positions]
+        if term.is_intercept:
+            found += _overall(record, rows[0]) if len(terms) == 1 else []
+        elif not term.is_plain or not all(map(_is_known, rows)):
+            unworded.append(term_label(record, term) if withheld & {*term.positions} else term.name)
+        elif variable_key(record, term.variables[0]) not in standardized or len(rows) > 1:
+            found += _term(record, term, withheld)
     if len(found) > _MAX_FINDINGS:
-        found[_MAX_FINDINGS:] = ["The tables below hold the other comparisons."]
+        found[_MAX_FINDINGS:] = [Finding("", "The tables below hold the other comparisons.")]
     if unworded:
-        named = listed(unworded) if len(unworded) <= 6 else f"{len(unworded)} terms"
-        found.append(
+        named = listed(unworded) if len(unworded) <= _MAX_NAMED else f"{len(unworded)} terms"
+        sentence = (
             f"The coefficients of {named} cannot be read one at a time as simple differences. To "
-            f"compare chosen values in {document['config']['windows']['unit']}, set "
-            "effects.standardize."
+            f"compare chosen values in {record.config.windows.unit}, set effects.standardize."
         )
+        found.append(Finding("", sentence))
     return found
 
 
-def _key(document: Document, variable: str) -> str:
-    """One name for all spellings of a variable. One that is no covariate is the window's start."""
-    names = {covariate["name"].casefold() for covariate in document["layout"]["covariates"]}
-    return variable.casefold() if variable.casefold() in names else ""
+def readable_step(sd: float | None) -> float:
+    """The power of ten that lies between a fifth of a standard deviation and two of them."""
+    return 10.0 ** math.floor(math.log10(2 * sd)) if sd else 1.0
 
 
-def _simple_terms(document: Document) -> dict[str, str]:
-    """The terms whose coefficients are plain comparisons, each with its variable.
-
-    That takes an intercept, and a variable that is used as it stands and in no other term.
-    """
-    if "1" not in document["terms"]:
-        return {}
-    uses: Counter[str] = Counter()
-    candidates = {}
-    terms: Any = Formula(document["config"]["model"]["formula"])
-    for term in terms:
-        for factor in term.factors:
-            bare = factor.eval_method.value == "lookup"
-            names = (factor.expr,) if bare else ParsedFormula(f"I({factor.expr})").variables
-            uses.update({_key(document, name) for name in names})
-            if len(term.factors) > 1 or len(names) != 1 or str(term) not in document["terms"]:
-                continue
-            coded = re.match(rf"C\(`?{re.escape(names[0])}`?[,)]", factor.expr)
-            labels = [document["coefficients"][i]["term"] for i in document["terms"][str(term)]]
-            if (bare and labels == [factor.expr]) or (
-                (bare or coded) and all(label.startswith(f"{factor.expr}[T.") for label in labels)
-            ):
-                candidates[str(term)] = names[0]
-    return {term: name for term, name in candidates.items() if uses[_key(document, name)] == 1}
+def _is_known(row: Estimate) -> bool:
+    return row.span is not None and row.std_error is not None
 
 
-def _is_known(row: Row) -> bool:
-    return all(row[key] is not None for key in ("estimate", "std_error", *_LIMITS))
-
-
-def _standardized(document: Document) -> Iterator[tuple[str, str]]:
-    """Each standardised difference's variable, and its sentence."""
-    rows = [r for r in document["effects"]["standardized"] if r["fit"] == "weighted"]
-    rows = list(filter(_is_known, rows))
-    means = {(r["variable"], r["value"]): r["estimate"] for r in rows if r["reference"] is None}
-    for row in (row for row in rows if row["reference"] is not None):
-        name, unit = row["variable"], document["config"]["windows"]["unit"]
-        pair = [_short(means.get((name, row[key])), row) for key in ("value", "reference")]
-        yield (
-            name,
-            (
-                f"{name} = {row['value']}, against {row['reference']}, goes with "
-                f"{_difference(document, row)}. Averaged over the cohort, that is {pair[0]} "
-                f"against {pair[1]} {unit}.{_caution(row)}"
-            ),
+def _standardized(record: RunRecord, terms: list[Term]) -> Iterator[tuple[str, Finding]]:
+    """Each standardised difference's variable, and its finding."""
+    rows = [r for r in rarity.shown_effects(record) if isinstance(r, StandardizedMean)]
+    by_key = {(r.fit, r.variable, r.value, r.reference): r for r in rows if _is_known(r)}
+    single = {t.variables[0]: t.positions[0] for t in terms if t.is_plain and not t.positions[1:]}
+    for (fit, name, value, reference), row in by_key.items():
+        if fit != record.leading or reference is None:
+            continue
+        means = [by_key.get((fit, name, own, None)) for own in (value, reference)]
+        pair = [_short(mean.estimate if mean else None, row.std_error) for mean in means]
+        robust = by_key.get(("doubly_robust", name, value, reference))
+        point = robust.tipping_point if robust else None
+        if name in single:  # it vanishes just when that coefficient does, whose point is exact
+            point = _tipping_point(record, single[name])
+        sentence = (
+            f"{_difference(record.config, row)} Averaged over the cohort, that is {pair[0]} "
+            f"{record.config.windows.unit} with {_setting(record, name, value)} and {pair[1]} with "
+            f"{_setting(record, name, reference)}."
         )
+        comparison = against(record, name, value, reference)
+        yield name, Finding(comparison, sentence, _caution(record, row, point))
 
 
-def _overall(document: Document, row: Row) -> list[str]:
-    if not _is_known(row):
+def _setting(record: RunRecord, name: str, value: object) -> str:
+    """A bare number needs its variable beside it."""
+    label = value_label(record, name, value)
+    return label if any(map(str.isalpha, label)) else f"{variable_label(record, name)} = {label}"
+
+
+def _overall(record: RunRecord, row: Estimate) -> list[Finding]:
+    if row.span is None:
         return []
-    config = document["config"]
-    link = Link(config["model"]["link"], config["windows"]["tau"])
-    values = link.mean(np.array([row[key] for key in ("estimate", *_LIMITS)]))
-    mean, low, high = (number(value, 2.5 * (values[2] - values[1])) for value in values)
-    return [f"On average, {mean} {quantity(config)} (95% interval {low} to {high})."]
+    config = record.config
+    values = Link(config.model.link, config.windows.tau).mean(np.array(row.span))
+    low, mean, high = (number(value, 2.5 * (values[2] - values[0])) for value in values)
+    sentence = f"Subjects went {mean} {config.windows.unit} {_before(config)}"
+    return [Finding("On average", f"{sentence} (95% interval {low} to {high}).")]
 
 
-def _term(document: Document, term: str, variable: str, rows: list[Row]) -> list[str]:
-    rare = disclosure.rare_coefficients(document).intersection(document["terms"][term])
-    if rare or len(rows) > _MAX_LEVELS:
-        joint = disclosure.joint_tests(document).get(term)
-        test = f" The test that all are alike gives {p_phrase(joint['p_value'])}." if joint else ""
-        return [f"{variable} has {len(rows) + 1} categories, compared in the table below.{test}"]
-    if rows[0]["term"] == variable:
-        unit = amount(1, document["config"]["windows"]["unit"])
-        is_covariate = _key(document, variable)
-        subjects = [f"{variable} higher by 1" if is_covariate else f"A window {unit} later"]
+def _term(record: RunRecord, term: Term, withheld: set[int]) -> list[Finding]:
+    name, label, step = term.variables[0], term_label(record, term), 1.0
+    if withheld.issuperset(term.positions):
+        return [
+            Finding(label, "Too few subjects have one of its values for a comparison to be shown.")
+        ]
+    if len(term.positions) > _MAX_LEVELS:
+        joint = rarity.joint_tests(record).get(term.name)
+        test = f" The test that all are alike gives {p_phrase(joint.p_value)}." if joint else ""
+        return [Finding(label, f"Its categories are compared in the table below.{test}")]
+    if term.levels is not None:
+        comparisons = coefficient_labels(record, term)
+    elif not variable_key(record, name):
+        step = record.config.windows.spacing
+        comparisons = [f"A window that starts {amount(step, record.config.windows.unit)} later"]
+    elif pair := two_values(record, name):
+        step, comparisons = pair[1] - pair[0], [against(record, name, pair[1], pair[0])]
     else:
-        levels = [row["term"].partition("[T.")[2][:-1] for row in rows]
-        columns = {c["name"]: c["column"] for c in document["layout"]["covariates"]}
-        others = set(document["layout"]["levels"].get(columns.get(variable), ())) - set(levels)
-        reference = others.pop() if len(others) == 1 else "the reference category"
-        subjects = [f"{variable} = {level}, against {reference}," for level in levels]
-    say = {"identity": _difference, "log": _ratio, "logit": _direction}
-    effect = say[document["config"]["model"]["link"]]
+        step = readable_step(record.variables[name].sd if name in record.variables else None)
+        comparisons = [f"{label}: higher by {step:,.15g}"]
+    say = {"identity": _difference, "log": _ratio, "logit": _direction}[record.config.model.link]
     return [
-        f"{subject} goes with {effect(document, row)}.{_caution(row)}"
-        for subject, row in zip(subjects, rows, strict=True)
+        Finding(
+            comparison,
+            say(record.config, _scaled(record.coefficients[i], step)),
+            _caution(record, record.coefficients[i], _tipping_point(record, i)),
+        )
+        for comparison, i in zip(comparisons, term.positions, strict=True)
+        if i not in withheld
     ]
 
 
-def _short(value: float | None, row: Row) -> str:
-    """With two digits of the standard error, which is all that a sentence needs."""
-    return number(value, 10 * row["std_error"])
+def _scaled(row: Estimate, step: float) -> Estimate:
+    low, estimate, high = (step * value for value in _span(row))
+    error = step * (row.std_error or 0)
+    return Estimate(estimate=estimate, std_error=error, ci_low=low, ci_high=high)
 
 
-def _caution(row: Row) -> str:
-    unclear = row["ci_low"] <= 0 <= row["ci_high"]
-    return " The data are also compatible with no difference." if unclear else ""
+def _span(row: Estimate) -> tuple[float, float, float]:
+    assert row.span is not None
+    return row.span
 
 
-def _difference(document: Document, row: Row) -> str:
-    def worded(value: float) -> str:
-        return f"{_short(abs(value), row)} {'fewer' if value < 0 else 'more'}"
-
-    low, high = (worded(row[key]) for key in _LIMITS)
-    if row["ci_high"] < 0:
-        low, high = high, low
-    if low.split()[1] == high.split()[1]:
-        low = low.split()[0]
-    counted = quantity(document["config"])
-    return f"{worded(row['estimate'])} {counted} (95% interval {low} to {high})"
+def _tipping_point(record: RunRecord, position: int) -> float | None:
+    return record.sensitivity.terms[position].tipping_point if record.sensitivity else None
 
 
-def _ratio(document: Document, row: Row) -> str:
-    if max(abs(row[key]) for key in _LIMITS) > 20:
-        return f"a ratio of {quantity(document['config'])} that is too extreme to state"
-    ratios = [math.exp(row[key]) for key in ("estimate", *_LIMITS)]
-    ratio, low, high = (_short(value, row) for value in ratios)
-    if ratios[1] < 0.1:
-        ratio, low, high = (f"{value:.3g}" for value in ratios)
-    return f"{ratio} times as many {quantity(document['config'])} (95% interval {low} to {high})"
-
-
-def _direction(document: Document, row: Row) -> str:
-    estimate, low, high = (_short(row[key], row) for key in ("estimate", *_LIMITS))
+def _caution(record: RunRecord, row: Estimate, tipping_point: float | None) -> str:
+    low, _, high = _span(row)
+    if low <= 0 <= high:
+        return "The data are also compatible with no difference."
+    if tipping_point is None or not record.fits["doubly_robust"].converged:
+        return ""
+    if tipping_point == 0:
+        return "This is fragile: the doubly robust fit is also compatible with no difference."
+    config = record.config
+    state = "no {} under way" if config.model.outcome == "recovery" else "their {} under way"
+    who = f"those with {state.format(config.report.episode)} at a window's start"
+    if tipping_point > config.windows.tau:
+        return f"No error in predicting {who} could make this finding vanish."
+    gap = abs(record.sensitivity.explained_gap or 0) if record.sensitivity else 0
+    unit, yardstick = config.windows.unit, ""
+    if gap:
+        yardstick = f", on top of the {_two_digits(gap)} {unit} that their history explains"
     return (
-        f"{'fewer' if row['estimate'] < 0 else 'more'} {quantity(document['config'])}: {estimate} "
-        f"on the logit scale (95% interval {low} to {high}), which is not a number of "
-        f"{document['config']['windows']['unit']}"
+        f"For this finding to vanish, {who} would have to differ from the rest by a further "
+        f"{_two_digits(tipping_point)} {unit}{yardstick}."
+    )
+
+
+def _two_digits(value: float) -> str:
+    return number(value, 10 * value)
+
+
+def _short(value: float | None, error: float | None) -> str:
+    """With two digits of the standard error, which is all that a sentence needs."""
+    return number(value, 10 * (error or 0))
+
+
+def _before(config: Config) -> str:
+    tau = amount(config.windows.tau, config.windows.unit)
+    return f"before {event(config, 'their')}, counting up to {tau}"
+
+
+def _difference(config: Config, row: Estimate) -> str:
+    def size(value: float) -> str:
+        text = _short(abs(value), row.std_error)
+        return text if float(text) else "0" if abs(value) < 1e-12 else f"{abs(value):.1g}"
+
+    def way(value: float) -> str:
+        return "less" if value < 0 else "longer"
+
+    low, estimate, high = _span(row)
+    near, far = (high, low) if high < 0 else (low, high)
+    first = size(near) if way(near) == way(far) else f"{size(near)} {way(near)}"
+    went = f"{size(estimate)} {config.windows.unit} {way(estimate)}"
+    if not float(_short(estimate, row.std_error)):
+        went = f"about as many {config.windows.unit}"
+    return (
+        f"Subjects went {went} {_before(config)} (95% interval {first} to {size(far)} {way(far)})."
+    )
+
+
+def _ratio(config: Config, row: Estimate) -> str:
+    if max(map(abs, _span(row))) > 20:
+        return f"The ratio of the times until {event(config)} is too extreme to state."
+    ratios = [math.exp(value) for value in _span(row)]
+    low, ratio, high = (_short(value, row.std_error) for value in ratios)
+    if ratios[0] < 0.1:
+        low, ratio, high = (f"{value:.3g}" for value in ratios)
+    return f"Subjects went {ratio} times as long {_before(config)} (95% interval {low} to {high})."
+
+
+def _direction(config: Config, row: Estimate) -> str:
+    low, estimate, high = (_short(value, row.std_error) for value in _span(row))
+    return (
+        f"Subjects went {'less long' if _span(row)[1] < 0 else 'longer'} {_before(config)}: "
+        f"{estimate} on the logit scale (95% interval {low} to {high}), which is not a number of "
+        f"{config.windows.unit}."
     )

@@ -1,99 +1,27 @@
-"""What a page may show of a run: no small count, and nothing that gives one back.
-
-A count is small from 1 to `output.min_count` - 1. `docs/report.md` states the rules and limits.
-"""
+"""What a page may show of a run's windows and warnings. `docs/report.md` states the rules."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from pairgee_spark.config.warning_codes import WARNING_CODES
+from pairgee_spark.records.notices import Notice
+from pairgee_spark.records.result import RunRecord
+from pairgee_spark.report.attrition import is_small
+from pairgee_spark.report.labels import term_label
+from pairgee_spark.report.rarity import withheld_coefficients
+from pairgee_spark.report.terms import terms_of
 
-Document = Mapping[str, Any]
 MAX_POINTS = 120
 """More windows than this are pooled for drawing, whatever their counts."""
-
-
-def threshold(document: Document) -> int:
-    return document["config"]["output"]["min_count"]
-
-
-def is_small(count: float, limit: int) -> bool:
-    return 0 < count < limit
-
-
-def roughly(count: int, limit: int) -> str:
-    """A count rounded so that its difference from an exact one on the page is not exact."""
-    if is_small(count, limit):
-        return f"<{limit}"
-    step = max(limit - 1, 1)
-    return f"about {round(count / step) * step:,}" if count and step > 1 else f"{count:,}"
-
-
-@dataclass(frozen=True)
-class Step:
-    step: str
-    removed: str
-    remaining: str
-
-
-def attrition(document: Document) -> dict[str, list[Step]]:
-    """Each table's steps as text, without those that removed nothing.
-
-    One end of a table is exact. Every other total is the range that a reader could work out from
-    that end and the removals shown, so it adds nothing. The exact end is the one that another
-    table could give away: the rows read, or the subjects that the windows were built from.
-    """
-    tables: dict[str, list[Mapping[str, Any]]] = {}
-    for step in document["attrition"]:
-        if step["table"] not in tables or step["removed"]:
-            tables.setdefault(step["table"], []).append(step)
-    read = [steps[0]["remaining"] for name, steps in tables.items() if name != "windows"]
-    shown = {}
-    for name, steps in tables.items():
-        from_last = name == "subjects" and read.count(steps[0]["remaining"]) == 1
-        shown[name] = (_from_last if from_last else _from_first)(steps, threshold(document))
-    return shown
-
-
-def _bounds(count: int, limit: int) -> np.ndarray:
-    return np.array([1, limit - 1] if is_small(count, limit) else [count, count])
-
-
-def _text(bounds: np.ndarray, limit: int) -> str:
-    low, high = bounds.tolist()
-    if high < limit and high > 0:
-        return f"<{limit}"
-    return f"{low:,}" if low == high else f"{max(low, 0):,}–{high:,}"
-
-
-def _from_last(steps: Sequence[Mapping[str, Any]], limit: int) -> list[Step]:
-    left, shown = _bounds(steps[-1]["remaining"], limit), []
-    for step in reversed(steps):
-        removed = _bounds(step["removed"], limit)
-        shown.append(Step(step["step"], _text(removed, limit), _text(left, limit)))
-        left = left + removed
-    return shown[::-1]
-
-
-def _from_first(steps: Sequence[Mapping[str, Any]], limit: int) -> list[Step]:
-    left = _bounds(steps[0]["remaining"], limit)
-    shown = [Step(steps[0]["step"], "0", _text(left, limit))]
-    for step in steps[1:]:
-        removed = _bounds(step["removed"], limit)
-        after = left - removed[::-1]
-        # With few rows before or after a removal, even calling it small or large says too much.
-        few_before, few_after = left[0] < 2 * limit, after[0] < limit and after.any()
-        if limit > 1 and (few_before or few_after):
-            bound = max(left[1], limit) if few_before else limit + after[1] - after[0]
-            return shown + [Step(s["step"], "withheld", f"<{bound}") for s in steps[len(shown) :]]
-        left = after
-        shown.append(Step(step["step"], _text(removed, limit), _text(left, limit)))
-    return shown
+_NOUNS = r"(?:rows?|subjects?|patients?|episodes?|deaths?|visits?|scores?|values?|cells?|ids?)\b"
+_COUNT = re.compile(
+    rf"(?<![\d.,-])(\d[\d,]*)(?: of (?:the )?(\d[\d,]*)|(?= of )|(?= (?:[a-z]+ )?{_NOUNS}))"
+)
 
 
 def pool(cells: pd.DataFrame, limit: int) -> np.ndarray | None:
@@ -118,44 +46,76 @@ def pool(cells: pd.DataFrame, limit: int) -> np.ndarray | None:
     return np.searchsorted(starts, np.arange(len(counts)), side="right") if starts else None
 
 
-def windows(document: Document, counts: Sequence[str]) -> pd.DataFrame:
+def windows(record: RunRecord, counts: Sequence[str]) -> pd.DataFrame:
     """The windows, pooled until none of `counts` (at_risk, away, events, event_free) is small.
 
-    Columns: `first` and `last` start, `share` at risk, `weight_ratio`, `weighted` and
-    `unweighted` mean. Shares are rounded, so that they do not spell out their denominators.
+    Columns: `first` and `last` start, `share` at risk, `weight_ratio`, and each fit's mean.
+    Shares are rounded, so that they do not spell out their denominators.
     """
-    rows = pd.DataFrame(document["diagnostics"]["windows"], dtype=float)
-    weight = rows["weight_ratio"] * rows["rows"]
+    rows = pd.DataFrame(map(asdict, record.diagnostics.windows)).astype(float)
+    weight, fitted = rows["weight_ratio"] * rows["rows"], rows["rows"] * (rows["at_risk"] > 0)
     rows = rows.assign(
         away=rows["rows"] - rows["at_risk"],
         event_free=rows["at_risk"] - rows["events"],
         weight=weight,
+        fitted=fitted,
         weighted=rows["mean_weighted"] * weight,
+        doubly_robust=rows["mean_doubly_robust"] * fitted,
         unweighted=rows["mean_unweighted"] * rows["at_risk"],
     )
-    groups = _grouped(rows, counts, threshold(document))
+    limit = record.config.output.min_count
+    groups = _grouped(rows, counts, limit)
     sums = groups.sum(min_count=1)
-    return pd.DataFrame(
-        {
-            "first": groups["t"].min(),
-            "last": groups["t"].max(),
-            "share": (sums["at_risk"] / sums["rows"]).round(3),
-            "weight_ratio": (sums["weight"] / sums["rows"]).round(3),
-            "weighted": sums["weighted"] / sums["weight"],
-            "unweighted": sums["unweighted"] / sums["at_risk"],
-        }
-    )
+    pooled = {
+        "first": groups["t"].min(),
+        "last": groups["t"].max(),
+        "share": (sums["at_risk"] / sums["rows"]).round(3),
+        "weight_ratio": (sums["weight"] / sums["fitted"]).round(3),
+        "weighted": sums["weighted"] / sums["weight"],
+        "doubly_robust": sums["doubly_robust"] / sums["fitted"],
+        "unweighted": sums["unweighted"] / sums["at_risk"],
+    }
+    # Many windows can be one subject's, but the rows of a single window are distinct subjects.
+    subjects = groups["at_risk" if "events" in counts else "rows"].max()
+    return pd.DataFrame(pooled)[subjects >= limit]
 
 
-def calibration(document: Document) -> pd.DataFrame:
+def group_curves(record: RunRecord) -> dict[str, pd.DataFrame]:
+    """For each group: `first` and `last` start, `estimate`, `low` and `high`, pooled likewise.
+
+    A pooled point's error is the mean of its windows' errors. That is exact if the windows are
+    perfectly correlated, and too large otherwise.
+    """
+    if record.curves is None or not record.curves.points:
+        return {}
+    limit, curves = record.config.output.min_count, {}
+    points = pd.DataFrame(map(asdict, record.curves.points))
+    for value, rows in points.groupby("value", sort=False):
+        rows = rows.drop(columns="value").assign(
+            event_free=rows["at_risk"] - rows["events"],
+            estimate=rows["estimate"] * rows["weight"],
+            std_error=rows["std_error"] * rows["weight"],
+        )
+        groups = _grouped(rows, ["at_risk", "events", "event_free"], limit)
+        sums = groups.sum()
+        mean = sums["estimate"] / sums["weight"]
+        margin = special.ndtri(0.975) * sums["std_error"] / sums["weight"]
+        starts = {"first": groups["t"].min(), "last": groups["t"].max()}
+        curve = pd.DataFrame(starts).assign(estimate=mean, low=mean - margin, high=mean + margin)
+        if len(curve := curve[groups["at_risk"].max() >= limit]):
+            curves[value] = curve
+    return curves
+
+
+def calibration(record: RunRecord) -> pd.DataFrame:
     """`predicted` and `observed` shares at risk, in pooled tenths of the rows."""
-    found = document["diagnostics"]["calibration"]
+    found = list(map(asdict, record.diagnostics.calibration))
     rows = pd.DataFrame(found, columns=["rows", "predicted", "observed"], dtype=float)
     at_risk = (rows["observed"] * rows["rows"]).round()
     rows = rows.assign(
         predicted=rows["predicted"] * rows["rows"], observed=at_risk, away=rows["rows"] - at_risk
     )
-    sums = _grouped(rows, ["observed", "away"], threshold(document)).sum()
+    sums = _grouped(rows, ["observed", "away"], record.config.output.min_count).sum()
     return sums[["predicted", "observed"]].div(sums["rows"], axis=0).round(3)
 
 
@@ -164,73 +124,63 @@ def _grouped(rows: pd.DataFrame, counts: Sequence[str], limit: int) -> Any:
     return rows.iloc[:0].groupby(np.arange(0)) if groups is None else rows.groupby(groups)
 
 
-def balance(document: Document) -> list[Mapping[str, Any]]:
-    """The balance rows, without categories that very few windows are in, or out of."""
-    limit, total = threshold(document), document["counts"]["windows"]
-    return [
-        row
-        for row in document["diagnostics"]["balance"]
-        if not is_small(row["rows"], limit)
-        and (row["level"] is None or not is_small(total - row["rows"], limit))
-    ]
-
-
-def rare_coefficients(document: Document) -> set[int]:
-    """The positions of the coefficients of categories that very few windows are in.
-
-    Such a coefficient describes one or two people, and its sandwich interval is far too narrow.
-    """
-    rare = [
-        (row["predictor"], re.compile(rf"\[([A-Z]\.)?{re.escape(row['level'])}\](:|$)"))
-        for row in document["diagnostics"]["balance"]
-        if row["level"] is not None and is_small(row["rows"], threshold(document))
-    ]
-    return {
-        position
-        for term, positions in document["terms"].items()
-        for position in positions
-        for name, level in rare
-        if name in term and level.search(document["coefficients"][position]["term"])
+def warnings(record: RunRecord) -> list[Notice]:
+    """The warnings, with no path, no small count, no share of one and no rare category."""
+    limit, withheld = record.config.output.min_count, withheld_coefficients(record)
+    rare = {
+        record.coefficients[position].term: f"a rare category of {term_label(record, term)}"
+        for term in terms_of(record)
+        for position in withheld.intersection(term.positions)
+        if "[" in record.coefficients[position].term
     }
-
-
-def joint_tests(document: Document) -> dict[str, Mapping[str, Any]]:
-    """The test of each term with several coefficients, unless a rare category distorts it."""
-    rare = rare_coefficients(document)
-    return {
-        test["term"]: test
-        for test in document["term_tests"]
-        if test["df"] > 1
-        and test["p_value"] is not None
-        and rare.isdisjoint(document["terms"][test["term"]])
-    }
-
-
-def warnings(document: Document) -> list[dict[str, str]]:
-    """Each warning's `code`, `title` and `message`, with no path and no share of a small count."""
-    shown, behind = [], _counts_behind_shares(document)
-    for warning in document["warnings"]:
-        code, message = warning["code"], warning["message"]
-        if code == "invalid_rows_dropped":
+    shown, behind = [], _counts_behind_shares(record)
+    for warning in record.warnings:
+        message = warning.message
+        if warning.code == "invalid_rows_dropped":
             message = (
                 f"{message.partition(':')[0]}: invalid rows were left out. The attrition table "
                 "gives the reasons, and the run stores the rows themselves."
             )
-        part, whole = behind.get(code, (0, 0))
-        if any(is_small(count, threshold(document)) for count in (part, whole - part)):
-            message = re.sub(r"[\d.]+%", "[share withheld]", message)
-        shown.append({"code": code, "title": WARNING_CODES.get(code, code), "message": message})
+        for name in sorted(rare, key=len, reverse=True):
+            message = message.replace(name, rare[name])
+        if warning in record.layout.warnings:
+            message = _without_small_counts(message, limit)
+        part, whole = behind.get(warning.code, (0, 0))
+        if is_small(part, limit) or is_small(whole - part, limit):
+            message = _without_shares(message)
+        shown.append(Notice(warning.code, message))
     return shown
 
 
-def _counts_behind_shares(document: Document) -> dict[str, tuple[int, int]]:
+def _without_small_counts(message: str, limit: int) -> str:
+    """For the warnings about the input, which count rows in their own words."""
+
+    def hide(found: re.Match[str]) -> str:
+        part, whole = (int((text or "0").replace(",", "")) for text in found.groups())
+        if is_small(part, limit):
+            return f"fewer than {limit}" + (" of the" if whole else "")
+        return "nearly all of the" if whole and is_small(whole - part, limit) else found[0]
+
+    hidden = _COUNT.sub(hide, message)
+    return message if hidden == message else _without_shares(hidden)
+
+
+def _without_shares(message: str) -> str:
+    """Leave out each share in brackets, and each sentence that is built on one."""
+    sentences = re.split(r"(?<=\.) (?=[A-Z\d])", re.sub(r" \([\d.]+%\)", "", message))
+    return " ".join(sentence for sentence in sentences if not re.search(r"\d%", sentence))
+
+
+def _counts_behind_shares(record: RunRecord) -> dict[str, tuple[int, int]]:
     """The part and the whole, for each warning that quotes a share of rows."""
-    counts, by_window = document["counts"], document["diagnostics"]["windows"]
-    unmatched = next(s for s in document["attrition"] if s["step"] == "subject not in the cohort")
-    return {
-        "extreme_weights": (sum(w["floored"] for w in by_window), counts["at_risk_windows"]),
-        "no_history": (by_window[0]["at_risk"], by_window[0]["rows"]),
-        "events_missed": (document["layout"]["captured_events"], counts["events"]),
-        "missing_covariates": (counts["fitted_windows"], counts["at_risk_windows"]),
-        "unmatched_episodes": (unmatched["removed"], unmatched["removed"] + unmatched["remaining"]),
+    counts, by_window = record.counts, record.diagnostics.windows
+    behind = {
+        "extreme_weights": (sum(window.floored for window in by_window), counts.at_risk_windows),
+        "no_history": (by_window[0].at_risk, by_window[0].rows),
+        "events_missed": (record.layout.captured_events, counts.events),
+        "missing_covariates": (counts.fitted_windows, counts.at_risk_windows),
     }
+    for step in record.attrition:
+        if (step.table, step.step) == ("episodes", "subject not in the cohort"):
+            behind["unmatched_episodes"] = (step.removed, step.removed + step.remaining)
+    return behind

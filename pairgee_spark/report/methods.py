@@ -1,16 +1,15 @@
-"""A methods section, written from the run's settings."""
+"""What time zero and an episode are, and a methods section, written from the run's settings."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from pairgee_spark.report.wording import amount, listed
-
-Document = Mapping[str, Any]
+from pairgee_spark.config import Config
+from pairgee_spark.config.inputs import Anchor
+from pairgee_spark.records.result import RunRecord
+from pairgee_spark.report.labels import variable_label
+from pairgee_spark.report.wording import amount, event, fit_name, listed
 
 _HISTORY = {
     "rates": "the subject's earlier share of time at risk, event rate and length of history",
     "paper": "seven summaries of the subject's completed episodes",
-    "reflective": "seven summaries of completed episodes, from the past or the future",
+    "reflective": "seven summaries of completed episodes, from before or after the window",
 }
 _DEATH = {
     None: "",
@@ -18,83 +17,168 @@ _DEATH = {
     "event": "Death counted as an event.",
     "competing": "Death was a competing event, after which the event of interest cannot occur.",
 }
+_GAPS = {
+    "carry": "the last known state was carried forward",
+    "at_risk": "the subject was taken to be outside an episode",
+    "censor": "follow-up ended",
+}
 _CORRELATION = {"ar1": "AR(1)", "toeplitz": "Toeplitz"}
 
 
-def methods(document: Document) -> list[str]:
-    paragraphs = (_windows(document), _weights(document), _model(document))
-    return [" ".join(filter(None, sentences)) for sentences in paragraphs]
+def definitions(record: RunRecord) -> str:
+    """What a reviewer asks first. It names columns, but no file and no filter."""
+    config = record.config
+    return _joined([_time_zero(config), *_follow_up(config), _episode(config), *_merging(config)])
 
 
-def _windows(document: Document) -> list[str]:
-    config, starts = document["config"], document["layout"]["windows"]
-    model, windows = config["model"], config["windows"]
-    unit, tau = windows["unit"], amount(windows["tau"], windows["unit"])
-    source = config["episodes"] or config["scores"] or config["omop"]
-    washout, gap = source["washout"], source["merge_gap"]
+def methods(record: RunRecord) -> list[str]:
+    return [
+        _joined(part(record)) for part in (_windows, _weights, _model, _sensitivity) if part(record)
+    ]
+
+
+def _joined(sentences: list[str]) -> str:
+    return " ".join(filter(None, sentences))
+
+
+def _time_zero(config: Config) -> str:
+    start = config.anchors.get("start") or (config.subjects.start if config.subjects else None)
+    if isinstance(start, Anchor):
+        which = f"{start.episode}{' qualifying' * bool(start.where)} {config.report.episode}"
+        shift = amount(abs(start.plus), config.windows.unit)
+        shift = f"{shift} {'after' if start.plus > 0 else 'before'} " * bool(start.plus)
+        return f"Time zero is {shift}the {start.at} of a subject's {which}."
+    if config.omop:
+        begun = "cohort entry" if config.omop.cohort else "observation period"
+        return f"Time zero is the start of a subject's first {begun}."
+    if start is not None:
+        is_column = isinstance(start, str) and not start[:1].isdigit()
+        return f"Time zero is each subject's {start}." if is_column else f"Time zero is {start}."
+    if config.subjects is None:
+        return "Time zero is the start of a subject's first row."
+    return "Time zero is the moment from which the data count each subject's times."
+
+
+def _follow_up(config: Config) -> list[str]:
+    within = config.omop.deaths_within if config.omop else None
+    return [
+        f"Follow-up was cut at {config.cutoff}." if config.cutoff is not None else "",
+        f"Follow-up was extended to a death within {amount(within, config.windows.unit)} of the "
+        "observation period's end."
+        if within
+        else "",
+    ]
+
+
+def _episode(config: Config) -> str:
+    each = "Each episode" + f" ({config.report.episode})" * (config.report.episode != "episode")
+    if scores := config.scores:
+        value = "the change from baseline in " * scores.relative_to_baseline + scores.value
+        reached = scores.reached.replace("_", " ")
+        return f"{each} is a period in which {value} was {reached} {scores.threshold:g}."
+    if states := config.states:
+        gaps = _GAPS.get(states.gaps)
+        filled = f" Where no row covered a time, {gaps}." if gaps else ""
+        if states.state is None:
+            return f"{each} runs from an event to the start of the next spell at risk.{filled}"
+        values = " or ".join(map(str, states.episode))
+        return f"{each} is a period in which {states.state} was {values}.{filled}"
+    if config.omop:
+        concepts = list(map(str, config.omop.visit_concepts))
+        return f"{each} is a visit with OMOP concept {listed(concepts, 'or')}."
+    assert config.episodes is not None
+    start, end, length = (
+        columns if isinstance(columns, str) else "/".join(columns or ())
+        for columns in (config.episodes.start, config.episodes.end, config.episodes.length)
+    )
+    return f"{each} runs from {start} {f'to {end}' if end else f'for {length}'}."
+
+
+def _merging(config: Config) -> list[str]:
+    washout, gap = (amount(v, config.windows.unit) for v in (config.washout, config.merge_gap))
+    near = f"lay at most {gap} apart" if config.merge_gap else "touched"
+    return [
+        f"Each was extended by a washout of {washout}." if config.washout else "",
+        f"Episodes that overlapped or {near} were merged.",
+    ]
+
+
+def _windows(record: RunRecord) -> list[str]:
+    config, starts = record.config, record.layout.windows
+    model, unit = config.model, config.windows.unit
+    tau = amount(config.windows.tau, unit)
     grid = f"One window of {tau} started at time zero."
     if len(starts) > 1:
         grid = (
-            f"Windows of {tau} started every {amount(windows['every'] or windows['tau'], unit)}, "
-            f"from time zero to {amount(starts[-1]['t'], unit)}."
+            f"Windows of {tau} started every {amount(config.windows.spacing, unit)}, "
+            f"from time zero to {amount(starts[-1].t, unit)}."
         )
-    event = "the end of the current" if model["outcome"] == "recovery" else "the onset of the next"
-    curve = "Aalen-Johansen" if model["death"] == "competing" else "Kaplan-Meier"
-    strata = f" and each level of {listed(model['strata'])}" if model["strata"] else ""
+    curve = "Aalen-Johansen" if model.death == "competing" else "Kaplan-Meier"
+    labels = [variable_label(record, name) for name in model.strata]
+    strata = f" and each level of {listed(labels)}" if labels else ""
     return [
         "The analysis used PAIR-GEE (Loe, Murray and Wu 2025).",
-        _scores(config["scores"]) if config["scores"] else "",
-        f"Each episode was extended by a washout of {amount(washout, unit)}." if washout else "",
-        "Episodes that overlapped or "
-        + (f"lay at most {amount(gap, unit)} apart" if gap else "touched")
-        + " were merged.",
         grid,
-        f"The outcome was the time from a window's start to {event} episode, restricted to {tau}.",
-        _DEATH[model["death"]],
+        f"The outcome was the time from a window's start until {event(config)}, "
+        f"restricted to {tau}.",
+        _DEATH[model.death],
         f"Censoring was handled with jackknife pseudo-observations of the {curve} restricted "
         f"mean, among those at risk in each window{strata}. This assumes that, within those "
         "groups, censoring is unrelated to the outcome and the covariates.",
     ]
 
 
-def _scores(scores: Mapping[str, Any]) -> str:
-    value = "the change from baseline in " * scores["relative_to_baseline"] + scores["value"]
-    reached = scores["reached"].replace("_", " ")
-    return f"An episode was a period in which {value} was {reached} {scores['threshold']:g}."
-
-
-def _weights(document: Document) -> list[str]:
-    config, forest = document["config"], document["forest"]
+def _weights(record: RunRecord) -> list[str]:
+    config, forest = record.config, record.forest
     if forest is None:
         return ["No weights were fitted: each window in which a subject was at risk counted once."]
-    history = document["layout"]["history"]
-    seen = [row["predictor"] for row in document["diagnostics"]["balance"]]
-    predictors = ["the window's start", *(n for n in dict.fromkeys(seen[1:]) if n not in history)]
-    step = amount(config["history"]["step"], config["windows"]["unit"])
-    recipe = _HISTORY.get(config["history"]["covariates"])
+    seen = dict.fromkeys(row.predictor for row in record.diagnostics.balance[1:])
+    own = [variable_label(record, name) for name in seen if name not in record.layout.history]
+    step = amount(config.history.step, config.windows.unit)
+    recipe = _HISTORY.get(config.history.covariates)
     return [
         "The probability of being at risk at a window's start was estimated out of bag by a "
-        f"random forest ({forest['trees']:,} trees, minimum leaf size {forest['min_leaf']}, "
-        f"maximum depth {forest['max_depth']}, seed {forest['seed']}) from {listed(predictors)}"
+        f"random forest ({forest.trees:,} trees, minimum leaf size {forest.min_leaf}, maximum "
+        f"depth {forest.max_depth}, seed {forest.seed}) from "
+        + listed(["the window's start", *own])
         + (f", together with {recipe}." if recipe else "."),
+        "The event rate was a mixture of rates that fade with time at risk, fitted to predict the "
+        "next event; this goes beyond the paper." * record.memory.recent,
         f"A change of state at a window's start entered that history as if {step} earlier."
-        if config["history"]["step"]
-        else "",
+        * bool(config.history.step),
         "Windows at risk were weighted by the inverse of that probability, which was floored at "
-        f"{config['weights']['min_probability']:g}. This assumes that, given those predictors, "
-        "being at risk says nothing more about the time to the event.",
+        f"{config.weights.min_probability:g}. This assumes that, given those predictors, being at "
+        "risk says nothing more about the time to the event.",
+        f"For the doubly robust fit, which goes beyond the paper, a second forest "
+        f"({forest.outcome_trees:,} trees) predicted every window's pseudo-observation from the "
+        "same predictors, and the weighted residuals corrected those predictions."
+        * bool(forest.outcome_trees),
     ]
 
 
-def _model(document: Document) -> list[str]:
-    model, df = document["config"]["model"], document["fits"]["weighted"]["df"]
-    correlation = _CORRELATION.get(model["correlation"], model["correlation"])
+def _model(record: RunRecord) -> list[str]:
+    model = record.config.model
+    correlation = _CORRELATION.get(model.correlation, model.correlation)
     return [
-        f"The pseudo-observations were regressed on {model['formula']} by generalised estimating "
-        f"equations, with the {model['link']} link and the {correlation} working correlation.",
+        f"The pseudo-observations were regressed on {model.formula} by generalised estimating "
+        f"equations, with the {model.link} link and the {correlation} working correlation.",
+        f"The {fit_name(record.leading)} fit gives the answer." * (record.forest is not None),
         "Windows with a missing covariate were left out.",
         "Standard errors are sandwich estimates, clustered by subject"
-        + (", with a small-sample correction and t intervals." if df else "."),
+        + (", with a small-sample correction and t intervals." if model.small_sample else "."),
         "They treat the weights and the pseudo-observations as known, not as estimated.",
         "Intervals and p-values are not adjusted for multiple comparisons.",
+    ]
+
+
+def _sensitivity(record: RunRecord) -> list[str]:
+    if record.sensitivity is None:
+        return []
+    return [
+        "No data show what those not at risk would have done. A finding's tipping point is the "
+        "error in their predicted times, each in whichever direction hurts most, that would move "
+        "the doubly robust fit's 95% interval to include no difference.",
+        "It holds to first order." * (record.config.model.link != "identity"),
+        "The gap that their history explains is the mean prediction for those at risk, against "
+        "that for the others.",
     ]

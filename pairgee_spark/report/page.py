@@ -2,68 +2,103 @@
 
 import csv
 import io
-from collections.abc import Mapping
+import re
+from collections import Counter
 from functools import cache, partial
 from importlib import resources
 from typing import Any
 
 import jinja2
+from markupsafe import Markup, escape
 
-from pairgee_spark.report import answer, comparison, disclosure, wording
-from pairgee_spark.report.methods import methods
+from pairgee_spark.config.warning_codes import WARNING_CODES
+from pairgee_spark.records.estimates import Estimate
+from pairgee_spark.records.result import FITS, RunRecord
+from pairgee_spark.report import answer, comparison, disclosure, methods, rarity, wording
+from pairgee_spark.report.attrition import shown_attrition
+from pairgee_spark.report.cohort import cohort_table, headline_counts
+from pairgee_spark.report.labels import effect_label, term_label, variable_label
+from pairgee_spark.report.terms import terms_of
 
-Document = Mapping[str, Any]
 _NUMBERS = ("estimate", "std_error", "statistic", "ci_low", "ci_high", "p_value")
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
+_LONGEST_WORD = 24
 
 
-def render_files(document: Document) -> dict[str, bytes]:
-    return {"report": render_page(document).encode(), "coefficients": coefficient_csv(document)}
+def render_files(record: RunRecord) -> dict[str, bytes]:
+    return {"report": render_page(record).encode(), "coefficients": coefficient_csv(record)}
 
 
-def coefficient_csv(document: Document) -> bytes:
+def coefficient_csv(record: RunRecord) -> bytes:
     """A row for each fit and coefficient. No text cell can be taken for a spreadsheet formula."""
     table = io.StringIO()
     writer = csv.writer(table, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(["fit", "term", *_NUMBERS, "link", "converged"])
-    for fit, key in comparison.FITS.items():
-        about = [document["config"]["model"]["link"], document["fits"][fit]["converged"]]
-        for row in document[key]:
-            term = wording.printable(row["term"])
+    for fit in (fit for fit in FITS if fit in record.fits):
+        about = [record.config.model.link, record.fits[fit].converged]
+        for row in record.table_of(fit):
+            term = wording.printable(row.term)
             term = "'" * term.lstrip().startswith(_FORMULA_STARTS) + term
-            writer.writerow([fit, term, *(row[name] for name in _NUMBERS), *about])
+            writer.writerow([fit, term, *(getattr(row, name) for name in _NUMBERS), *about])
     text = table.getvalue()
     return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark
 
 
-def render_page(document: Document) -> str:
-    """The template gets only what it may show, never the document with its paths and counts."""
-    config, limit = document["config"], disclosure.threshold(document)
-    balance = comparison.balance_lines(document)
+def render_page(record: RunRecord) -> str:
+    """The template gets only what it may show, never the record with its paths and counts."""
+    config, limit = record.config, record.config.output.min_count
+    balance, tests = comparison.balance_lines(record), rarity.joint_tests(record)
+    fits = record.fit_names if record.forest else [record.leading]  # with no forest they coincide
     return _template().render(
-        question=answer.question(document),
-        meaning=answer.meaning(document),
-        findings=answer.findings(document),
-        converged={fit: about["converged"] for fit, about in document["fits"].items()},
-        warnings=disclosure.warnings(document),
-        lines=comparison.forest_lines(document),
-        joint_tests=list(disclosure.joint_tests(document).values()),
-        effects=_effects(document),
-        images=_images(document),
-        weights=_weights(document),
-        balance=balance,
+        title=config.report.title,
+        question=answer.question(record),
+        meaning=answer.meaning(record),
+        findings=answer.findings(record),
+        fits=fits,
+        converged={fit: record.fits[fit].converged for fit in fits},
+        counts=headline_counts(record),
+        warnings=disclosure.warnings(record),
+        warning_titles=WARNING_CODES,
+        definitions=methods.definitions(record),
+        cohort=cohort_table(record),
+        by=record.curves and variable_label(record, record.curves.by),
+        lines=comparison.forest_lines(record),
+        joint_tests=[
+            (term_label(record, term) if term.is_plain else term.name, tests[term.name])
+            for term in terms_of(record)
+            if term.name in tests
+        ],
+        effects=_effects(record),
+        variations=_variations(record),
+        variation_blocks=comparison.variation_blocks(record),
+        images=_images(record),
+        weights=_weights(record),
+        balance=balance if record.forest else [],
         balance_scale=comparison.round_up([0.15, *(v for line in balance for v in line[1:])]),
-        attrition=disclosure.attrition(document),
-        events=disclosure.roughly(document["counts"]["events"], limit),
-        deaths=config["model"]["death"] and disclosure.roughly(document["counts"]["deaths"], limit),
-        methods=methods(document),
+        attrition=shown_attrition(record.attrition, limit),
+        methods=methods.methods(record),
         quantity=wording.quantity(config),
-        scale_note=wording.scale_note(config),
-        recovery=config["model"]["outcome"] == "recovery",
-        unit=config["windows"]["unit"],
+        scale_note=wording.scale_note(config.model.link),
+        recovery=config.model.outcome == "recovery",
+        episode=config.report.episode,
+        unit=config.windows.unit,
         limit=limit,
-        run={key: document[key] for key in ("run_id", "created", "versions")},
+        run_id=record.run_id,
+        created=record.created,
+        versions=record.versions,
     )
+
+
+def as_text(text: str) -> Markup:
+    """Escaped text in which a line breaks neither inside a number nor beyond the page's edge."""
+
+    def word(own: str) -> Markup:
+        if len(own) > _LONGEST_WORD:
+            return Markup('<span class="long">{}</span>').format(own)
+        may_break = re.search(r"\d", own) and re.search(r"[^\w.,;:()%=]", own)
+        return Markup('<span class="whole">{}</span>').format(own) if may_break else escape(own)
+
+    return Markup(" ").join(map(word, wording.printable(text).split(" ")))
 
 
 @cache
@@ -78,45 +113,72 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        estimate=comparison.estimate_text,
+        fit=wording.fit_name,
+        interval=wording.interval,
+        number=wording.number,
         p=wording.p_value,
         p_phrase=wording.p_phrase,
         printable=wording.printable,
+        text=as_text,
     )
     return environment.get_template("report.html")
 
 
-def _images(document: Document) -> dict[str, str]:
+def _images(record: RunRecord) -> dict[str, str]:
     from pairgee_spark.report import canvas, plots
 
     drawn = [plots.means, plots.at_risk]
-    drawn += [plots.weights, plots.calibration] if document["forest"] else []
-    return {plot.__name__: canvas.as_image(partial(plot, document)) for plot in drawn}
+    drawn += [plots.weights, plots.calibration] if record.forest else []
+    images = {plot.__name__: canvas.as_image(partial(plot, record)) for plot in drawn}
+    if record.curves:
+        images["groups"] = canvas.as_image(partial(plots.groups, record), width=9)
+    return images
 
 
-def _effects(document: Document) -> list[tuple[str, dict[str, Any]]]:
+def _effects(record: RunRecord) -> list[tuple[str, dict[str, Estimate]]]:
     """Each requested effect's label, and its row in each fit that converged."""
-    found: dict[str, dict[str, Any]] = {}
-    for kind, rows in document["effects"].items():
-        for fit in (fit for fit, about in document["fits"].items() if about["converged"]):
-            labels: list[str] = []
-            for row in (row for row in rows if row["fit"] == fit):
-                labels.append(label := wording.effect_label(kind, row))
-                repeats = labels.count(label)  # a contrast can have several rows
-                found.setdefault(label + f" ({repeats})" * (repeats > 1), {})[fit] = row
+    found: dict[str, dict[str, Estimate]] = {}
+    seen: Counter[tuple[str, str]] = Counter()
+    for row in rarity.shown_effects(record):
+        if record.fits[row.fit].converged:
+            label = effect_label(record, row)
+            seen[row.fit, label] += 1
+            repeats = seen[row.fit, label]  # a contrast can have several rows
+            found.setdefault(label + f" ({repeats})" * (repeats > 1), {})[row.fit] = row
     return list(found.items())
 
 
-def _weights(document: Document) -> dict[str, Any] | None:
-    if document["forest"] is None:
+def _variations(record: RunRecord) -> list[tuple[str, str]]:
+    """Each variation's name, and what a reader must know of it."""
+    found, model = [], record.config.model
+    for own in record.variations:
+        sentences = [
+            f"{own.outcome[0].upper()}{own.outcome[1:]}.",
+            f"The formula is {own.formula}." * (own.formula != model.formula),
+            f"The link is {own.link}." * (own.link != model.link),
+            f"The fit is {wording.fit_name(own.estimator)}." * (own.estimator != model.estimator),
+            "It did not converge, and is not shown." * (not own.converged),
+        ]
+        codes = {warning.code for warning in record.warnings}
+        sentences += [
+            f"Warning: {title[0].lower()}{title[1:]}."
+            for title in (WARNING_CODES.get(c, c) for c in own.warnings if c not in codes)
+        ]
+        found.append((own.name, " ".join(filter(None, sentences))))
+    return found
+
+
+def _weights(record: RunRecord) -> dict[str, Any] | None:
+    if record.forest is None:
         return None
-    diagnostics = document["diagnostics"]
+    diagnostics = record.diagnostics
     return {
-        "largest": wording.number(max(w["max_weight"] or 0 for w in diagnostics["windows"])),
-        "auc": wording.number(diagnostics["auc"]),
+        "largest": max(window.max_weight or 0 for window in diagnostics.windows),
+        "auc": diagnostics.auc,
+        "memory": wording.memory_note(record),
         "importance": [
-            f"{comparison.predictor_label(document, row['predictor'])} ({row['share']:.0%})"
-            for row in diagnostics["importance"][:5]
-            if row["share"]
+            f"{variable_label(record, row.predictor)} ({row.share:.0%})"
+            for row in diagnostics.importance[:5]
+            if row.share
         ],
     }

@@ -1,25 +1,54 @@
-"""Words and numbers that the terminal summary and the report share."""
+"""Words and numbers that the terminal summary, the plots and the report share."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+
+from pairgee_spark.config import Config
+from pairgee_spark.records.estimates import Estimate
+from pairgee_spark.records.result import RunRecord
 
 
-def quantity(config: Mapping[str, Any]) -> str:
-    """What the restricted mean measures, such as "event-free days in the next 28"."""
-    unit, tau = config["windows"]["unit"], config["windows"]["tau"]
-    if config["model"]["outcome"] == "recovery":
-        return f"{unit} until recovery in the next {tau:g}"
-    alive = " alive" if config["model"]["death"] == "event" else ""
-    return f"event-free {unit}{alive} in the next {tau:g}"
+def quantity(config: Config) -> str:
+    """What the restricted mean measures: "days until the next episode, counting up to 28"."""
+    return f"{config.windows.unit} until {event(config)}, counting up to {config.windows.tau:g}"
 
 
-def scale_note(config: Mapping[str, Any]) -> str:
+def event(config: Config, whose: str = "the") -> str:
+    """What ends the count, to follow "until" or "before"."""
+    episode = config.report.episode
+    if config.model.outcome == "recovery":
+        return f"the end of {whose} {episode}"
+    return f"{whose} next {episode}" + " or death" * (config.model.death == "event")
+
+
+def fit_name(fit: str) -> str:
+    return fit.replace("_", " ")
+
+
+def scale_note(link: str) -> str:
     return {
         "identity": "",
         "log": "Coefficients are logs of ratios of the restricted mean.",
         "logit": "Coefficients are on the logit scale of the restricted mean over tau.",
-    }[config["model"]["link"]]
+    }[link]
+
+
+def memory_note(record: RunRecord) -> str:
+    """Which event rate the forests saw. Empty where they saw none."""
+    if record.forest is None or record.config.history.covariates != "rates":
+        return ""
+    if not record.memory.recent:
+        tried = " (favouring recent events predicted no better)" * (record.memory.gain is not None)
+        return f"whole, so old events count as much as new ones{tried}"
+    lives = sorted({part.half_life for part in record.memory.mixture if part.half_life})
+    if not lives:
+        return "recent, so new events count more than old ones"
+    spans = listed([f"{life:g}" for life in lives])
+    return (
+        "recent, so new events count more than old ones "
+        f"({'half-life' if len(lives) == 1 else 'half-lives'} of {spans} "
+        f"{record.config.windows.unit} at risk)"
+    )
 
 
 def number(value: float | None, error: float | None = None) -> str:
@@ -27,18 +56,18 @@ def number(value: float | None, error: float | None = None) -> str:
     if value is None:
         return "-"
     decimals = 2 - math.floor(math.log10(error)) if error else 2
-    return f"{value:.3g}" if decimals > 9 else f"{value:.{max(decimals, 0)}f}"
+    return f"{value:.3g}" if decimals > 9 else f"{value:z.{max(decimals, 0)}f}"
 
 
-def interval(row: Mapping[str, Any]) -> str:
-    return " to ".join(number(row[end], row["std_error"]) for end in ("ci_low", "ci_high"))
+def interval(row: Estimate) -> str:
+    return " to ".join(number(limit, row.std_error) for limit in (row.ci_low, row.ci_high))
 
 
 def p_value(value: float | None) -> str:
     return "-" if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def p_phrase(value: float) -> str:
+def p_phrase(value: float | None) -> str:
     return f"p = {p_value(value)}".replace("= <", "< ")
 
 
@@ -46,21 +75,10 @@ def amount(value: float, unit: str) -> str:
     return f"{value:g} {unit.removesuffix('s') if value == 1 else unit}"
 
 
-def listed(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+def listed(names: Sequence[str], last: str = "and") -> str:
+    return f" {last} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def printable(text: str) -> str:
     """Control characters, and others that cannot be seen, as escapes."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
-def effect_label(kind: str, row: Mapping[str, Any]) -> str:
-    """The name of a row of `effects`."""
-    if kind == "contrasts":
-        return f"contrast {row['name']}"
-    if kind == "predictions":
-        return "mean at " + ", ".join(f"{name} = {value}" for name, value in row["at"].items())
-    if row["reference"] is None:
-        return f"cohort mean with {row['variable']} = {row['value']}"
-    return f"difference, {row['variable']} = {row['value']} against {row['reference']}"

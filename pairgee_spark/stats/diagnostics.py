@@ -10,9 +10,13 @@ PROBABILITY_BINS = 4_096
 
 
 def diagnostic_sums(
-    grid: np.ndarray, predictors: Predictors, floor: float, batch: pd.DataFrame
+    grid: np.ndarray, empty: np.ndarray, predictors: Predictors, floor: float, batch: pd.DataFrame
 ) -> Sums:
-    """Sums by window, by bin of probability and by predictor, over all of a batch's rows."""
+    """Sums by window, by bin of probability and by predictor.
+
+    `empty` marks the windows in which nobody is at risk. No weights can stand in for their rows,
+    so those count neither for the balance nor for the forest's accuracy.
+    """
     pseudo = batch["pseudo"].to_numpy(float)
     at_risk = ~np.isnan(pseudo)
     pseudo = np.where(at_risk, pseudo, 0.0)
@@ -25,10 +29,13 @@ def diagnostic_sums(
         "pseudo": pseudo,
         "weighted_pseudo": weight * pseudo,
     }
+    if "pseudo_augmented" in batch:
+        by_window["augmented"] = np.nan_to_num(batch["pseudo_augmented"].to_numpy(float))
     windows = {name: np.bincount(window, values, len(grid)) for name, values in by_window.items()}
     windows["max_weight"] = largest(window, weight, len(grid)).clip(0)
 
-    groups = np.stack([np.ones(len(batch)), at_risk, weight])  # all, at risk, weighted
+    counted = ~empty[window]
+    groups = np.stack([counted, at_risk, weight])  # all, at risk, weighted
     balance = {}
     for column in predictors.columns:
         if column in predictors.levels:
@@ -41,7 +48,10 @@ def diagnostic_sums(
             balance[column] = groups @ np.stack([known, values, values**2]).T
     sums = {"windows": windows, "balance": {f"of_{name}": s for name, s in balance.items()}}
 
-    if not np.isnan(probability).any():
+    scored = counted & ~np.isnan(probability)
+    if scored.any():
+        if not scored.all():
+            probability, at_risk = probability[scored], at_risk[scored]
         # Bins are even on the arcsine scale, and so finest near 0 and 1.
         position = np.arcsin(np.sqrt(np.clip(probability, 0, 1))) * 2 / np.pi
         bins = np.minimum(position * PROBABILITY_BINS, PROBABILITY_BINS - 1).astype(np.int64)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,62 +12,183 @@ from scipy import special
 
 from pairgee_spark.errors import ConfigError, suggestion
 
+if TYPE_CHECKING:
+    from statsmodels.base.model import LikelihoodResultsWrapper
+
 Contrast = str | Mapping[str, float] | Sequence[float] | np.ndarray
 
 
 @dataclass(eq=False)
 class Estimates:
-    """One fit. Tests and intervals are normal, or Student's t when `df` is given."""
+    """One fit, such as `result.unweighted`. Tests are normal, or Student's t when `df` is given.
+
+    Attributes:
+        names: The coefficients' names.
+        beta: The (p,) coefficients, on the scale of the link.
+        covariance: Their (p, p) sandwich covariance, clustered by subject.
+        terms: The positions of each term's coefficients.
+        df: The degrees of freedom under `model.small_sample`.
+        rows: How many windows were fitted, where that is known.
+
+    The examples use the rhDNase `result` of `help(pairgee_spark.Result)`.
+
+    Example:
+        >>> result.unweighted.names
+        ('Intercept', 'trt', 'fev')
+    """
 
     names: tuple[str, ...]
     beta: np.ndarray
     covariance: np.ndarray
     terms: Mapping[str, Sequence[int]]
     df: int | None = None
+    rows: int | None = None
 
     @property
     def params(self) -> pd.Series:
+        """The coefficients by name, on the scale of the link.
+
+        Example:
+            >>> print(f"{result.unweighted.params['trt']:.3f} days")
+            0.392 days
+        """
         return self.table()["estimate"]
 
     @property
     def bse(self) -> pd.Series:
-        """Sandwich standard errors, clustered by subject."""
+        """The sandwich standard errors by name, clustered by subject.
+
+        Example:
+            >>> print(f"{result.unweighted.bse['trt']:.3f}")
+            0.177
+        """
         return self.table()["std_error"]
 
     @property
     def pvalues(self) -> pd.Series:
+        """The two-sided p-values by name, for the test that a coefficient is zero.
+
+        Example:
+            >>> print(f"{result.unweighted.pvalues['trt']:.3f}")
+            0.026
+        """
         return self.table()["p_value"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Lower and upper limits in columns 0 and 1, as statsmodels has them."""
+        """The coefficients' intervals.
+
+        Args:
+            alpha: One less the confidence level.
+
+        Returns:
+            Lower and upper limits in columns 0 and 1, as statsmodels has them.
+
+        Example:
+            >>> result.unweighted.conf_int().loc["trt"].round(3).tolist()
+            [0.046, 0.738]
+        """
         return self.table(alpha)[["ci_low", "ci_high"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
+        """The coefficients' sandwich covariance.
+
+        Returns:
+            A square table, with the coefficients' names on both sides.
+
+        Example:
+            >>> result.cov_params().shape
+            (3, 3)
+        """
         return pd.DataFrame(self.covariance.copy(), index=self.names, columns=self.names)
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`estimate`, `std_error`, `statistic`, `ci_low`, `ci_high` and `p_value` by term."""
+        """All that is known of each coefficient.
+
+        Args:
+            alpha: One less the confidence level.
+
+        Returns:
+            `estimate`, `std_error`, `statistic`, `ci_low`, `ci_high` and `p_value` by name.
+
+        Example:
+            >>> result.unweighted.table().loc["trt", ["estimate", "p_value"]].round(3).tolist()
+            [0.392, 0.026]
+        """
         table = self._wald(self.beta, np.diag(self.covariance), alpha)
         return table.set_axis(pd.Index(self.names, name="term"))
 
     def contrast(self, contrast: Contrast, alpha: float = 0.05) -> pd.DataFrame:
         """Linear combinations of the coefficients, on the scale of the link.
 
-        Give text such as "trt + 10 * fev" or "a = b, b = c", a mapping from coefficient to
-        multiplier, a vector or a matrix. An equation is reported as its left side less its right.
+        Args:
+            contrast: Text such as "trt + 10 * fev" or "a = b, b = c", a mapping from coefficient
+                to multiplier, a vector or a matrix. An equation is reported as its left side
+                less its right.
+            alpha: One less the confidence level.
+
+        Returns:
+            The columns of `table`, with a row for each combination.
+
+        Example:
+            >>> result.unweighted.contrast("trt + 10 * fev")["estimate"].round(2).tolist()
+            [0.59]
         """
         matrix, constants = contrast_matrix(contrast, self.names)
         return self.delta_method(matrix @ self.beta - constants, matrix, alpha)
 
-    def delta_method(self, values: np.ndarray, gradient: np.ndarray, alpha: float) -> pd.DataFrame:
-        """The table for (k,) functions of the coefficients with a (k, p) gradient."""
+    def delta_method(
+        self, values: np.ndarray, gradient: np.ndarray, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Intervals and tests for any smooth functions of the coefficients.
+
+        Args:
+            values: The (k,) functions' values at `beta`.
+            gradient: Their (k, p) derivatives there.
+            alpha: One less the confidence level.
+
+        Returns:
+            The columns of `table`, with a row for each function.
+
+        Example:
+            How many points of `fev` is the treatment worth?
+
+            >>> _, trt, fev = result.unweighted.beta
+            >>> ratio = result.unweighted.delta_method([trt / fev], [[0, 1 / fev, -trt / fev**2]])
+            >>> ratio["estimate"].round().tolist()
+            [19.0]
+        """
+        values, gradient = np.asarray(values, float), np.asarray(gradient, float)
         return self._wald(values, ((gradient @ self.covariance) * gradient).sum(axis=1), alpha)
+
+    def to_statsmodels(self) -> "LikelihoodResultsWrapper":
+        """This fit as a statsmodels results object, with the same coefficients and covariance.
+
+        Returns:
+            An object on which `t_test`, `wald_test`, `f_test`, `summary().as_latex()` and
+            `summary_col` work. It holds no data, so it has no residuals and cannot predict.
+
+        Example:
+            >>> from statsmodels.iolib.summary2 import summary_col
+            >>> fits = [result.weighted.to_statsmodels(), result.unweighted.to_statsmodels()]
+            >>> "0.3923" in summary_col(fits, model_names=["Weighted", "Unweighted"]).as_latex()
+            True
+            >>> print(f"{fits[1].t_test('trt = 0').pvalue:.3f}")
+            0.026
+        """
+        from pairgee_spark.stats.statsmodels_results import wrap  # statsmodels is slow to import
+
+        return wrap(self.names, self.beta, self.covariance, self.df, self.rows)
 
     def wald_tests(self) -> pd.DataFrame:
         """For each term, the joint test that its coefficients are all zero.
 
-        `statistic` is chi-square on `df`. With the small-sample correction, `p_value` refers
-        `statistic` / `df` to the F distribution.
+        Returns:
+            `statistic`, which is chi-square on `df`, and `p_value` by term. With the small-sample
+            correction, `p_value` refers `statistic` / `df` to the F distribution.
+
+        Example:
+            >>> result.unweighted.wald_tests().loc["trt"].round(3).tolist()
+            [4.934, 1.0, 0.026]
         """
         rows = {}
         for term, positions in self.terms.items():
@@ -126,3 +248,13 @@ def contrast_matrix(contrast: Contrast, names: Sequence[str]) -> tuple[np.ndarra
     raise ConfigError(
         f"Cannot read the contrast {contrast!r}: {cause} Put names with ':' or spaces in backticks."
     )
+
+
+def tipping_points(table: pd.DataFrame, reach: np.ndarray) -> np.ndarray:
+    """The distance from zero to the nearer end of each interval, over its estimate's `reach`.
+
+    It is 0 where the interval includes zero, and infinite where nothing can move the estimate.
+    """
+    distance = np.maximum(table["ci_low"].to_numpy(), -table["ci_high"].to_numpy())
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(distance <= 0, 0.0, distance / reach)

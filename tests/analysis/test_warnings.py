@@ -6,55 +6,19 @@ import pytest
 
 from pairgee_spark.analysis.warnings import find_warnings
 from pairgee_spark.config.warning_codes import WARNING_CODES
+from tests.report.report_document import document, record, steps, window
 
-WINDOW = {"rows": 10_000, "at_risk": 8_000, "short": 0, "weight_ratio": 1.0}
-WINDOW |= {"effective_size": 7_500, "max_weight": 4.0, "floored": 0}
-HEALTHY = {
-    "config": {
-        "model": {
-            "formula": "a + t",
-            "outcome": "onset",
-            "correlation": "independence",
-            "death": None,
-            "small_sample": False,
-        },
-        "weights": {"method": "forest"},
-        "history": {"covariates": "rates", "step": 0, "lookback": None},
-        "subjects": {"start": None},
-    },
-    "fits": {
-        "unweighted": {
-            "converged": True,
-            "correlation_repaired": False,
-            "effective_subjects": [900, 800, 70],
-        }
-    },
-    "forest": {"always_drawn": 0},
-    "coefficients": [{"term": "Intercept"}, {"term": "a"}, {"term": "t"}],
-    "counts": {
-        "windows": 20_000,
-        "at_risk_windows": 16_000,
-        "fitted_windows": 16_000,
-        "fitted_subjects": 9_000,
-        "events": 3_000,
-        "deaths": 0,
-    },
-    "diagnostics": {
-        "windows": [{"t": 0, **WINDOW}, {"t": 30, **WINDOW}],
-        "balance": [{"predictor": "a", "smd_after": 0.02}],
-    },
-    "layout": {
-        "covariates": [{"name": "a", "time_varying": False}],
-        "windows": [{"t": 0, **WINDOW}, {"t": 30, **WINDOW}],
-        "captured_events": 2_500,
-        "just_left": 100,
-        "has_earlier_history": True,
-        "warnings": [],
-    },
-    "attrition": [
-        {"table": "episodes", "step": "subject not in the cohort", "removed": 5, "remaining": 900}
-    ],
-}
+TERMS = {"1": {"Intercept": 25.0}, "trt": {"trt": 0.5}, "t": {"t": 0.1}}
+HEALTHY = document("trt + t", TERMS)
+for block in ("diagnostics", "layout"):
+    HEALTHY[block]["windows"] = [
+        {**window(t, 10_000, 8_000), "effective_size": 7_500} for t in (0, 30)
+    ]
+HEALTHY["counts"] |= {"windows": 20_000, "at_risk_windows": 16_000, "fitted_windows": 16_000}
+HEALTHY["counts"] |= {"fitted_subjects": 9_000, "events": 3_000, "deaths": 0}
+HEALTHY["layout"] |= {"captured_events": 2_500, "just_left": 100}
+HEALTHY["attrition"] = steps("episodes", 905, ("subject not in the cohort", 5))[1:]
+HEALTHY["fits"]["doubly_robust"]["difference_errors"] = [0.03] * 3
 SPOILT = [
     ("weights_do_not_add_up", {"diagnostics.windows.1.weight_ratio": 0.82}),
     ("weights_do_not_add_up", {"diagnostics.windows.1.weight_ratio": 1.3}),
@@ -89,19 +53,19 @@ SPOILT = [
     ),
     ("death_censored", {"config.model.death": "censor", "counts.deaths": 4}),
     ("ambiguous_t", {"layout.covariates.0.name": "t"}),
-    ("unmatched_episodes", {"attrition.0.removed": 5_000}),
+    ("estimators_disagree", {"doubly_robust.1.estimate": 0.62}),
 ]
 
 
 def codes_after(changes):
-    document = copy.deepcopy(HEALTHY)
+    source = copy.deepcopy(HEALTHY)
     for path, value in changes.items():
         *parents, last = path.split(".")
-        block = document
+        block = source
         for name in parents:
             block = block[int(name) if name.isdigit() else name]
         block[last] = value
-    return [warning["code"] for warning in find_warnings(document)]
+    return [warning.code for warning in find_warnings(record(source))]
 
 
 def test_a_healthy_run_has_none():
@@ -118,3 +82,26 @@ def test_a_leak_is_found_even_when_few_rows_are_away():
     rare = {"rows": 1_000_000, "at_risk": 990_000, "weight_ratio": 0.991, "effective_size": 989_000}
     changes = {f"diagnostics.windows.{k}.{name}": v for k in (0, 1) for name, v in rare.items()}
     assert codes_after(changes) == ["weights_do_not_add_up"]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"doubly_robust.1.estimate": 0.595},  # beyond chance, but within a standard error
+        {"doubly_robust.1.estimate": 0.62, "fits.doubly_robust.difference_errors": [0.06] * 3},
+        {"doubly_robust.1.estimate": 0.62, "config.model.estimator": "doubly_robust"},
+    ],
+)
+def test_the_estimators_may_differ_by_chance_or_by_little_or_once_the_remedy_is_taken(changes):
+    assert codes_after(changes) == []
+
+
+@pytest.mark.parametrize(
+    ("recent", "ratio", "warns"), [(True, 0.98, False), (False, 0.98, True), (True, 0.97, True)]
+)
+def test_a_recent_memory_may_leave_the_weights_a_little_short(recent, ratio, warns):
+    own = {"rows": 1_000_000, "at_risk": 950_000, "weight_ratio": ratio, "effective_size": 940_000}
+    changes = {f"diagnostics.windows.{k}.{name}": v for k in (0, 1) for name, v in own.items()}
+    assert (
+        codes_after({**changes, "memory": {"recent": recent}}) == ["weights_do_not_add_up"] * warns
+    )

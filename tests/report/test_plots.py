@@ -36,11 +36,11 @@ def test_names_from_the_data_are_drawn_as_text(name, ax):
 
 def test_coefficients_of_any_size_fill_their_own_scale(ax):
     source = document("trt + age", {"1": {"Intercept": 25}, "trt": {"trt": 0}, "age": {"age": 0}})
-    for fit in ("coefficients", "unweighted"):
+    for fit in ("weighted", "doubly_robust", "unweighted"):
         source[fit][1].update(estimate(4000, 400))
         source[fit][2].update(estimate(-4e-6, 4e-7))
     Result(source).plot_coefficients(ax)
-    assert labels(ax) == ["trt", "age"]
+    assert labels(ax) == ["trt: 1 against 0", "age, per 1"]
     assert [x for x, _ in points(ax, "weighted")] == pytest.approx([0.8, -0.8])
 
 
@@ -62,6 +62,18 @@ def test_small_counts_are_not_drawn(name, ax):
     getattr(Result(source), f"plot_{name}")(ax)
     assert not ax.lines
     assert "Withheld" in ax.texts[0].get_text()
+
+
+def test_each_group_has_its_curve_and_intervals_unless_it_has_few_subjects(ax):
+    source = document(report={"levels": {"trt": {0: "_usual", 1: "$x^$"}}})
+    point = {"events": 50, "at_risk": 400, "weight": 500, "std_error": 0.5}
+    points = [{**point, "value": v, "t": t, "estimate": 20 + t} for v in "01" for t in (0, 1)]
+    few = {**point, "value": "2", "at_risk": 5, "events": 0, "estimate": 28}
+    source["curves"] = {"by": "trt", "points": points + [{**few, "t": t} for t in range(9)]}
+    Result(source).plot_groups(ax).figure.savefig(io.BytesIO(), format="png")
+    assert [text.get_text().strip() for text in ax.get_legend().texts] == ["_usual", "$x^$"]
+    assert [line.get_ydata().tolist() for line in ax.lines] == [[20, 21]] * 2
+    assert ax.collections[0].get_segments()[0][:, 1] == pytest.approx([19.02, 20.98], abs=1e-3)
 
 
 def test_with_no_axes_the_figure_is_one_that_a_notebook_displays():

@@ -2,41 +2,90 @@ import math
 
 import pytest
 
-from pairgee_spark.report.answer import findings, meaning, question
-from pairgee_spark.report.methods import methods
-from tests.report.report_document import document, estimate, with_wards
+from pairgee_spark.report import answer
+from pairgee_spark.report.methods import definitions, methods
+from tests.report.report_document import document, estimate, record, with_wards
 
 ONE = {"1": {"Intercept": 25.0}}
+NEXT = "before their next episode, counting up to 28 days"
+
+
+def findings(source):
+    """Each as the page words it."""
+    found = answer.findings(record(source))
+    return [
+        " ".join(filter(None, [f.comparison and f"{f.comparison}.", f.sentence, f.caution]))
+        for f in found
+    ]
 
 
 @pytest.mark.parametrize(
     ("model", "value", "expected"),
     [
-        ({}, 0.5, "0.50 more event-free days in the next 28 (95% interval 0.30 to 0.70 more)."),
-        ({}, -0.5, "0.50 fewer event-free days in the next 28 (95% interval 0.30 to 0.70 fewer)."),
-        ({}, 0.1, "0.10 fewer to 0.30 more). The data are also compatible with no difference."),
-        ({"outcome": "recovery"}, 0.5, "0.50 more days until recovery in the next 28"),
-        ({"death": "event"}, 0.5, "0.50 more event-free days alive in the next 28"),
-        ({"link": "log"}, math.log(2), "2.00 times as many event-free days in the next 28"),
-        ({"link": "log"}, math.log(2), "(95% interval 1.64 to 2.44)"),
+        ({}, 0.5, f"0.50 days longer {NEXT} (95% interval 0.30 to 0.70 longer)."),
+        ({}, -0.5, f"0.50 days less {NEXT} (95% interval 0.30 to 0.70 less)."),
+        ({}, 0.1, "0.10 less to 0.30 longer). The data are also compatible with no difference."),
+        ({}, -0.001, f"went about as many days {NEXT}"),
+        ({}, 0.2003, "(95% interval 0.0003 to 0.40 longer)"),
+        ({"outcome": "recovery"}, 0.5, "0.50 days longer before the end of their episode"),
+        ({"death": "event"}, 0.5, "0.50 days longer before their next episode or death"),
+        ({"link": "log"}, math.log(2), f"2.00 times as long {NEXT} (95% interval 1.64 to 2.44)"),
         ({"link": "log"}, 900, "too extreme to state"),
-        ({"link": "logit"}, -0.5, "with fewer event-free days in the next 28: -0.50 on the logit"),
+        ({"link": "logit"}, -0.5, f"went less long {NEXT}: -0.50 on the logit"),
     ],
 )
 def test_a_coefficient_is_worded_for_its_link_and_outcome(model, value, expected):
     (sentence,) = findings(document(terms={**ONE, "trt": {"trt": value}}, **model))
-    assert sentence.startswith("trt higher by 1 goes with ")
+    assert sentence.startswith("trt: 1 against 0. ")
     assert expected in sentence
+
+
+@pytest.mark.parametrize(
+    ("variable", "known", "expected"),
+    [
+        ("age", {"sd": 15, "subjects": None}, "age: higher by 10. Subjects went 5.0 days"),
+        ("age", {"sd": 0.03, "subjects": None}, "age: higher by 0.01. Subjects went 0.0050 days"),
+        ("age", {"sd": 4e4, "subjects": None}, "age: higher by 10,000. Subjects went 5000 days"),
+        ("age", {"sd": 2, "subjects": {"1": 50, "5": 50}}, "age: 5 against 1. Subjects went 2.00"),
+        ("t", None, "A window that starts 28 days later. Subjects went 14.0 days"),
+    ],
+)
+def test_a_number_is_compared_over_a_step_that_suits_it(variable, known, expected):
+    source = document(variable, {**ONE, variable: {variable: 0.5}})
+    source["variables"] = {variable: known} if known else {}
+    assert findings(source)[0].startswith(expected)
+
+
+def test_labels_come_from_the_configuration_or_else_from_the_source():
+    source = document(report={"episode": "hospital stay"})
+    source["layout"]["covariates"][0] |= {"label": "Arm", "value_labels": {"0": "No", "1": "Yes"}}
+    assert findings(source)[0].startswith(
+        "Arm: Yes against No. Subjects went 0.50 days longer before their next hospital stay"
+    )
+    source["config"]["report"] |= {"labels": {"TRT": "Care"}, "levels": {"trt": {"True": "New"}}}
+    assert findings(source)[0].startswith("Care: New against No.")
+
+
+@pytest.mark.parametrize(
+    ("point", "expected"),
+    [
+        (4.04, "by a further 4.0 days, on top of the 2.0 days that their history explains."),
+        (0, "the doubly robust fit is also compatible with no difference."),
+        (29, "No error in predicting those with their episode under way at a window's start"),
+    ],
+)
+def test_each_finding_has_its_tipping_point(point, expected):
+    source = document()
+    points = [{"term": "Intercept", "tipping_point": 9}, {"term": "trt", "tipping_point": point}]
+    source["sensitivity"] = {"explained_gap": 2, "terms": [{**p, "reach": 0.1} for p in points]}
+    assert expected in findings(source)[0]
 
 
 @pytest.mark.parametrize(
     ("model", "expected"),
     [
-        ({}, "More means longer without an episode."),
-        (
-            {"outcome": "recovery"},
-            "until the episode ends, up to 28. More means a slower recovery.",
-        ),
+        ({}, "This is not the total time free of episodes"),
+        ({"outcome": "recovery"}, "counting up to 28 days. Longer means a slower recovery."),
         ({"death": "censor"}, "Follow-up stops at death"),
         ({"death": "event"}, "A death ends the count"),
         ({"death": "competing"}, "never has the episode and counts as the full 28 days"),
@@ -44,7 +93,7 @@ def test_a_coefficient_is_worded_for_its_link_and_outcome(model, value, expected
     ],
 )
 def test_the_meaning_follows_the_outcome_and_the_death_rule(model, expected):
-    assert expected in meaning(document(**model))
+    assert expected in answer.meaning(record(document(**model)))
 
 
 @pytest.mark.parametrize(
@@ -69,14 +118,14 @@ def test_other_coefficients_are_not_worded_as_differences(formula, terms):
 def test_a_plain_term_beside_an_interaction_is_still_worded():
     terms = {**ONE, "my dose": {"my dose": 0.5}, "trt:age": {"trt:age": 1}}
     worded, unworded = findings(document("`my dose` + trt:age", terms))
-    assert worded.startswith("my dose higher by 1 goes with 0.50 more")
+    assert worded.startswith("my dose: higher by 1. Subjects went 0.50 days longer")
     assert unworded.startswith("The coefficients of trt:age cannot")
 
 
 def test_categories_name_their_reference_or_are_summed_up():
-    assert findings(with_wards(["a"]))[0].startswith("ward = a, against base, goes with 0.50 more")
+    assert findings(with_wards(["a"]))[0].startswith("ward: a against base. Subjects went 0.50")
     assert findings(with_wards(list("abcdefg"))) == [
-        "ward has 8 categories, compared in the table below. "
+        "ward. Its categories are compared in the table below. "
         "The test that all are alike gives p = 0.250."
     ]
 
@@ -89,22 +138,22 @@ def test_a_standardised_difference_is_in_days_under_any_link():
         for mean, value, reference in ((20, 0, None), (23, 1, None), (3, 1, 0))
     ]
     assert findings(source) == [
-        "trt = 1, against 0, goes with 3.00 more event-free days in the next 28 (95% interval 2.80 "
-        "to 3.20 more). Averaged over the cohort, that is 23.00 against 20.00 days."
+        f"trt: 1 against 0. Subjects went 3.00 days longer {NEXT} (95% interval 2.80 to 3.20 "
+        "longer). Averaged over the cohort, that is 23.00 days with trt = 1 and 20.00 with trt = 0."
     ]
 
 
 @pytest.mark.parametrize(("link", "value"), [("identity", 14), ("log", math.log(14)), ("logit", 0)])
 def test_an_intercept_alone_is_the_mean(link, value):
     source = document("1", {"1": {"Intercept": value}}, link=link)
-    assert question(source) == "How many event-free days in the next 28, on average?"
-    assert findings(source)[0].startswith("On average, 14.0")
+    assert answer.question(record(source)).startswith("How long is the time until the next episode")
+    assert findings(source)[0].startswith("On average. Subjects went 14.0")
 
 
 def test_the_methods_follow_the_settings():
     source = document(death="competing", strata=["ward"], link="log")
     source["config"]["episodes"].update(washout=6, merge_gap=1)
-    text = " ".join(methods(source))
+    text = " ".join([definitions(record(source)), *methods(record(source))])
     for expected in (
         "Loe, Murray and Wu 2025",
         "a washout of 6 days",
@@ -112,7 +161,9 @@ def test_the_methods_follow_the_settings():
         "Windows of 28 days started every 28 days, from time zero to 56 days",
         "Aalen-Johansen",
         "each level of ward",
+        "Each episode runs from a to b",
         "500 trees",
+        "a second forest (167 trees)",
         "the log link",
         "treat the weights and the pseudo-observations as known",
     ):

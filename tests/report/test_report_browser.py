@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from pairgee_spark.report.page import render_files
-from tests.report.report_document import HOSTILE, with_wards
+from tests.report.report_document import HOSTILE, record, with_wards
 
 pytestmark = pytest.mark.platform
 QUIET = [
@@ -21,7 +21,7 @@ def test_the_report_loads_alone_and_shows_names_as_text(tmp_path):
     assert chromium, "install chromium"
     source = with_wards([*HOSTILE, "w" * 200, *(f"ward {i}" for i in range(95))])
     report = tmp_path / "report.html"
-    report.write_bytes(render_files(source)["report"])
+    report.write_bytes(render_files(record(source))["report"])
     events, requests = [], []
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=chromium, args=QUIET).new_page()
@@ -32,8 +32,8 @@ def test_the_report_loads_alone_and_shows_names_as_text(tmp_path):
         page.goto(report.as_uri(), wait_until="networkidle")
 
         for name in HOSTILE:
-            assert f"ward[T.{name}]" in page.inner_text("#estimates")
-            assert f"ward = {name}" in page.inner_text("#balance")
+            assert f"ward: {name} against base" in page.inner_text("#estimates")
+            assert f"ward: {name}" in page.inner_text("#balance")
         assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 4
         for media, width in (("screen", 1280), ("screen", 400), ("print", 670)):
             page.emulate_media(media=media)

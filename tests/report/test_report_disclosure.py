@@ -5,14 +5,23 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pairgee_spark.records.notices import AttritionStep
 from pairgee_spark.report import disclosure
-from tests.report.report_document import document, page_text, steps, window, with_wards
+from pairgee_spark.report.attrition import shown_attrition
+from pairgee_spark.report.rarity import withheld_coefficients
+from tests.report.report_document import (
+    document,
+    estimate,
+    page_text,
+    record,
+    steps,
+    window,
+    with_wards,
+)
 
 
 def shown(*tables, min_count=11):
-    rows = list(itertools.chain(*tables))
-    source = {"config": {"output": {"min_count": min_count}}, "attrition": rows}
-    found = disclosure.attrition(source)
+    found = shown_attrition([AttritionStep(**row) for row in itertools.chain(*tables)], min_count)
     return {name: [(s.removed, s.remaining) for s in rows] for name, rows in found.items()}
 
 
@@ -29,7 +38,8 @@ def test_totals_beside_a_small_removal_become_ranges():
 
 def test_one_file_read_twice_does_not_give_the_removal_away():
     found = shown(steps("subjects", 703, 3), steps("episodes", 703, 100))
-    assert found["subjects"] == [("0", "703"), ("<11", "693–702")]
+    assert found["subjects"] == [("0", "701–710"), ("<11", "700")]
+    assert found["episodes"] == [("0", "701–710"), ("100", "601–610")]
 
 
 def test_a_small_remainder_hides_the_removal_before_it():
@@ -73,7 +83,7 @@ def test_pooled_groups_are_neighbours_and_never_small():
 def test_a_window_with_few_missing_joins_its_neighbour():
     source = document()
     source["diagnostics"]["windows"] = [window(0, 100, 97), window(1, 100, 83), window(2, 100, 50)]
-    rows = disclosure.windows(source, ["at_risk", "away"])
+    rows = disclosure.windows(record(source), ["at_risk", "away"])
     assert rows[["first", "last", "share"]].to_numpy().tolist() == [[0, 1, 0.9], [2, 2, 0.5]]
 
 
@@ -82,25 +92,83 @@ def test_a_pooled_mean_weighs_each_window_by_its_size():
     first = {**window(0, 100, 100, 2), "mean_weighted": 10, "mean_unweighted": 10}
     second = {**window(1, 300, 100, 50), "mean_weighted": 20, "mean_unweighted": 20}
     source["diagnostics"]["windows"] = [first, second]
-    (row,) = disclosure.windows(source, ["events"]).to_dict("records")
+    (row,) = disclosure.windows(record(source), ["events"]).to_dict("records")
     assert (row["weighted"], row["unweighted"]) == (17.5, 15)
 
 
 def test_a_calibration_group_with_few_missing_is_pooled():
     source = document()
     source["diagnostics"]["calibration"][1]["observed"] = 0.998  # 3 of 1,500 are not at risk
-    assert disclosure.calibration(source).to_numpy().tolist() == [[0.885, 0.909]]
+    assert disclosure.calibration(record(source)).to_numpy().tolist() == [[0.885, 0.909]]
 
 
-def test_a_rare_category_has_no_estimate_balance_or_joint_test():
-    source = with_wards(["rare", "common"])
-    source["diagnostics"]["balance"][-2]["rows"] = 7
+def test_one_subject_with_many_windows_leaves_no_trace():
+    source = with_wards(["Zebra", "common"])
+    source["variables"]["ward"]["subjects"]["Zebra"] = 1  # in 500 windows
     source["coefficients"][-2]["estimate"] = 0.4321
+    source["config"]["effects"]["contrasts"] = {"own": "ward[T.Zebra]", "fine": "ward[T.common]"}
+    source["effects"] = {
+        "contrasts": [estimate(0.4321, fit="weighted", name="own")],
+        "predictions": [estimate(0.4321, fit="weighted", at={"ward": "Zebra"})],
+        "standardized": [
+            estimate(0.4321, fit="weighted", variable="ward", value="Zebra", reference="base")
+        ],
+    }
+    source["effects"]["contrasts"].append(estimate(0.777, fit="weighted", name="fine"))
+    source["warnings"] = [{"code": "sparse_terms", "message": "A handful determine ward[T.Zebra]."}]
     text = page_text(source)
-    assert "ward[T.rare] withheld" in text
-    assert "ward = common" in text
-    for hidden in ("0.43", "ward = rare", "0.250"):
+    for kept in ("ward: rare categories", "ward: common against base", "Contrast fine 0.777"):
+        assert kept in text
+    for hidden in ("0.43", "Zebra", "0.250"):
         assert hidden not in text
+
+
+CROSSED = {
+    "1": {"Intercept": 1},
+    "trt": {"trt": 1},
+    "ward": {"ward[T.a]": 1, "ward[T.b]": 1},
+    "age": {"age": 1},
+    "ward:age": {"ward[T.a]:age": 1, "ward[T.b]:age": 1},
+}
+WARDS = ["ward[T.a]", "ward[T.b]", "ward[T.a]:age", "ward[T.b]:age"]
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "expected"),
+    [
+        ("ward", "a", ["ward[T.a]", "ward[T.a]:age"]),
+        ("ward", "base", ["Intercept", "age", *WARDS]),
+        ("trt", "1", ["trt"]),
+        ("trt", "0", ["Intercept", "trt"]),
+    ],
+)
+def test_whatever_is_measured_at_a_rare_value_is_withheld(variable, value, expected):
+    source = document("trt + ward * age", CROSSED, ["base", "a", "b"])
+    source["variables"][variable]["subjects"][value] = 11
+    assert not withheld_coefficients(record(source))
+    source["variables"][variable]["subjects"][value] = 10
+    found = {source["coefficients"][i]["term"] for i in withheld_coefficients(record(source))}
+    assert found == set(expected)
+    source["config"]["output"]["min_count"] = 0
+    assert not withheld_coefficients(record(source))
+
+
+def test_a_rare_reference_is_not_named():
+    source = with_wards(["common"])
+    source["variables"]["ward"]["subjects"]["base"] = 3
+    text = page_text(source)
+    assert "ward. Too few subjects have one of its values" in text
+    for hidden in ("base", "0.50", "25.0", "ward: common"):
+        assert hidden not in text
+
+
+def test_a_category_that_the_formula_cuts_is_judged_by_its_effective_subjects():
+    cut = "C(age > 90)"
+    source = document(
+        f"trt + {cut}", {"1": {"Intercept": 1}, "trt": {"trt": 1}, cut: {f"{cut}[T.True]": 1}}
+    )
+    source["fits"]["unweighted"]["effective_subjects"] = [500, 9, 2.5]
+    assert withheld_coefficients(record(source)) == {2}
 
 
 def test_warnings_lose_small_counts_and_their_shares():
@@ -111,13 +179,19 @@ def test_warnings_lose_small_counts_and_their_shares():
             "code": "invalid_rows_dropped",
             "message": "episodes: left out (bad end: 7). See /secret.",
         },
-        {"code": "extreme_weights", "message": "0.1% of them were floored."},
+        {"code": "extreme_weights", "message": "Of them, 0.1% were floored. Look at it."},
         {"code": "events_missed", "message": "Only 90% of the events"},
     ]
+    source["layout"]["warnings"] = [
+        {"code": "many_rows_lost", "message": "It removed 7 of 900 rows (0.8%) within 3 days."},
+        {"code": "implausible_data", "message": "895 of the 900 rows, and 4 deaths, and 40 rows."},
+    ]
+    source["warnings"] += source["layout"]["warnings"]
     text = page_text(source)
+    assert "It removed fewer than 11 of the rows within 3 days." in text
+    assert "nearly all of the rows, and fewer than 11 deaths, and 40 rows." in text
     assert "episodes: invalid rows were left out." in text
-    assert "[share withheld] of them were floored" in text
+    assert "extreme_weights Look at it." in text
     assert "Only 90% of the events" in text
-    assert "Events in follow-up about 330 Deaths <11" in text
     assert "bad end: 7" not in text
     assert "secret" not in text

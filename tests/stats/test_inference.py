@@ -53,3 +53,23 @@ def test_an_equation_is_tested_against_its_right_side(pair):
 def test_a_bad_contrast_is_a_clear_error(pair, contrast):
     with pytest.raises(ConfigError, match="Cannot read the contrast"):
         pair[0].contrast(contrast)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("df", [None, 12])
+def test_statsmodels_draws_the_same_inference_from_to_statsmodels(df):
+    from statsmodels.iolib.summary2 import summary_col
+
+    covariance = np.array([[0.5, 0.1, 0.0], [0.1, 0.3, -0.1], [0.0, -0.1, 0.2]])
+    names, terms = ("Intercept", "w[T.a]", "w[T.b]"), {"1": [0], "w": [1, 2]}
+    fit = Estimates(names, np.array([2.0, 0.7, -0.4]), covariance, terms, df, rows=99)
+    theirs = fit.to_statsmodels()
+    assert (tuple(theirs.params.index), theirs.nobs) == (names, 99)
+    np.testing.assert_allclose(theirs.pvalues, fit.pvalues)
+    np.testing.assert_allclose(theirs.conf_int(0.1), fit.conf_int(0.1))
+    contrast = theirs.t_test("w[T.a] = w[T.b]")
+    assert contrast.pvalue == pytest.approx(fit.contrast([0, 1, -1])["p_value"][0])
+    joint = theirs.wald_test(np.eye(3)[1:], scalar=True)
+    assert joint.pvalue == pytest.approx(fit.wald_tests().loc["w", "p_value"])
+    assert "0.7000" in summary_col([theirs], stars=True).as_latex()
+    assert "0.7000" in theirs.summary().as_latex()
