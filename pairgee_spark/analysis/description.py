@@ -115,8 +115,8 @@ class Describer:
 
 
 def has_augmented(windows: WindowTable) -> bool:
-    """Whether the table has the column `pseudo_augmented`."""
-    return windows.forest is not None and windows.forest.outcome_trees > 0
+    """Whether a second forest gave the table the doubly robust outcome."""
+    return "pseudo_augmented" in windows.rows.columns
 
 
 def _key(name: str) -> str:

@@ -13,6 +13,7 @@ from pairgee_spark.analysis.steps import (
     add_weights,
     as_ordinary_table,
 )
+from pairgee_spark.analysis.variations import run_variations
 from pairgee_spark.analysis.windows import expand_windows
 from pairgee_spark.config import Config
 from pairgee_spark.stats.design import Design
@@ -30,7 +31,8 @@ def analyse_in(config: Config, workspace: Workspace) -> Published:
     cohort = CohortSource(config, workspace)
     windows = expand_windows(cohort, run)
     windows, solution = estimate(windows, fix_design(windows, run), run)
-    return publish(as_ordinary_table(windows, run), solution, run)
+    windows = as_ordinary_table(windows, run)
+    return publish(windows, solution, run, run_variations(config, workspace, analyse_in))
 
 
 def estimate(windows: WindowTable, design: Design, run: Analysis) -> tuple[WindowTable, Solution]:

@@ -15,7 +15,6 @@ from pairgee_spark.analysis.diagnostics import diagnose
 from pairgee_spark.analysis.state import Run, Solution, WindowTable
 from pairgee_spark.analysis.warnings import find_warnings
 from pairgee_spark.config import Config
-from pairgee_spark.records.description import CohortTable
 from pairgee_spark.records.estimates import (
     Coefficient,
     FitDetails,
@@ -68,7 +67,7 @@ def _record(windows: WindowTable, solution: Solution, run: Run) -> RunRecord:
         solution.diagnostic_sums,
         config.model.estimator,
     )
-    estimates = {name: fit.estimates(design, config.model) for name, fit in fits.items()}
+    estimates = {name: fit.estimates(design) for name, fit in fits.items()}
     tables = {n: records_of(Coefficient, fit.table().reset_index()) for n, fit in estimates.items()}
     covariances = {name: fit.covariance.tolist() for name, fit in fits.items()}
     reach = fits["doubly_robust"].reach if "doubly_robust" in fits else None
@@ -76,6 +75,9 @@ def _record(windows: WindowTable, solution: Solution, run: Run) -> RunRecord:
     link = Link(config.model.link, config.windows.tau)
     describer = Describer.of(windows, design, config)
     curves, counts = describer.curves(sums, config), _counts(layout, fits["weighted"])
+    cohort = run.earlier.cohort if run.earlier else None  # a refit has the same subjects
+    if windows.has_subjects:
+        cohort = describer.cohort_table(windows, design, grouped=curves is not None)
     return RunRecord(
         format_version=FORMAT_VERSION,
         run_id=run.workspace.run_id,
@@ -102,9 +104,7 @@ def _record(windows: WindowTable, solution: Solution, run: Run) -> RunRecord:
         layout=layout,
         effects=effects.requested(config.effects, estimates, design, link, scan, reach),
         diagnostics=diagnose(windows, config, sums),
-        cohort=describer.cohort_table(windows, design, grouped=curves is not None)
-        if windows.has_subjects
-        else _earlier_cohort(run),
+        cohort=cohort,
         curves=curves,
         variables=describer.variable_records(sums, sums["balance"]),
         forest=windows.forest,
@@ -126,7 +126,7 @@ def _fits(solution: Solution, windows: WindowTable, config: Config) -> dict[str,
 
 
 def _details(name: str, fit: Fit, estimates: Estimates, solution: Solution) -> FitDetails:
-    difference = getattr(solution, "difference_covariance", None)
+    difference = solution.difference_covariance
     errors = None
     if name == "doubly_robust" and difference is not None:
         errors = np.sqrt(np.maximum(np.diag(difference), 0)).tolist()
@@ -169,16 +169,6 @@ def _attrition(layout: WindowSummary, counts: Counts) -> list[AttritionStep]:
     steps = layout.attrition + attrition_steps("windows", counts.windows, remaining)
     tables = list(dict.fromkeys(step.table for step in steps))
     return sorted(steps, key=lambda step: tables.index(step.table))
-
-
-def _earlier_cohort(run: Run) -> CohortTable | None:
-    """A refit has the same subjects as the run whose windows it takes."""
-    earlier = run.earlier
-    return (
-        None
-        if earlier is None
-        else (RunRecord.of(earlier) if isinstance(earlier, dict) else earlier).cohort
-    )
 
 
 def _version(package: str) -> str | None:

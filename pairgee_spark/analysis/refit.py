@@ -17,9 +17,8 @@ from pairgee_spark.analysis.windows import check_correlation, grid_of, store_blo
 from pairgee_spark.config import Config
 from pairgee_spark.errors import DataError
 from pairgee_spark.records.cohort import Cohort
-from pairgee_spark.records.serial import from_json
+from pairgee_spark.records.result import RunRecord
 from pairgee_spark.records.ticks import PER_UNIT
-from pairgee_spark.records.weighting import ForestRecord, Memory
 from pairgee_spark.records.windows import WindowSummary
 from pairgee_spark.spark.spark_blocks import SparkBlocks
 from pairgee_spark.stages.covariates import with_covariates
@@ -28,18 +27,16 @@ from pairgee_spark.stages.profile import find_levels
 from pairgee_spark.stages.weights import AUGMENTED
 from pairgee_spark.stages.windows import with_subject_hash
 from pairgee_spark.stats.formula import ParsedFormula
-from pairgee_spark.storage.runs import read_table
+from pairgee_spark.storage.runs import read_location
 from pairgee_spark.storage.workspace import Stage, Workspace
 
 
-def refit(
-    document: dict[str, Any], before: Config, config: Config, spark: SparkSession
-) -> Published:
+def refit(earlier: RunRecord, before: Config, config: Config, spark: SparkSession) -> Published:
     """`config` differs from the earlier run's, `before`, in `model` and `effects` alone."""
     old, new = before.model, config.model
     if (old.outcome, old.death, old.strata) != (new.outcome, new.death, new.strata):
         return analyse(config, spark)
-    summary = from_json(WindowSummary, document["layout"])
+    summary = earlier.layout
     check_correlation(new, summary.deaths, len(summary.windows))
     seen = [*ParsedFormula(old.formula).variables, *before.weights.covariates]
     wanted = ParsedFormula(new.formula).variables
@@ -50,20 +47,22 @@ def refit(
         config = replace(config, weights=replace(config.weights, covariates=unused))
     reused = ["windows", "pseudo-observations", *["weights"] * keeps_weights]
     with Workspace(spark, config.output) as workspace:
-        run = Run(config, workspace, Progress(spark), reused, document)
-        table = read_table(spark, document, "windows")
+        run = Run(config, workspace, Progress(spark), reused, earlier)
+        table = read_location(spark, earlier.outputs["windows"])
         if keeps_weights:
-            design = design_of(table, summary, config)
-            windows = _taken_over(table.drop("time", "event"), summary, run)
+            fitted = earlier.terms if new.formula == old.formula else ()
+            design = design_of(table, summary, config, fitted)
+            windows = _taken_over(table, earlier, run)
         else:
-            windows = _with_new_covariates(table, summary, run)
+            windows = _with_new_covariates(table, earlier, run)
             design = fix_design(windows, run)
             windows = as_ordinary_table(add_weights(windows, run), run)
         return publish(windows, solve_gee(windows, design, run), run)
 
 
-def _taken_over(table: DataFrame, summary: WindowSummary, run: Run) -> WindowTable:
+def _taken_over(table: DataFrame, earlier: RunRecord, run: Run) -> WindowTable:
     """The earlier run's table as blocks, with what that run knew of it."""
+    summary = earlier.layout
     stored: list[SparkBlocks] = []
 
     def build(stage: Stage) -> dict[str, Any]:
@@ -73,22 +72,21 @@ def _taken_over(table: DataFrame, summary: WindowSummary, run: Run) -> WindowTab
 
     with run.timed("windows"):
         run.workspace.stage("refit", None, build)
-    document = run.earlier
     return WindowTable(
         stored[0],
         summary,
-        inputs=document["inputs"],
-        stored=document["outputs"]["windows"],
-        invalid=document["outputs"].get("invalid"),
-        forest=from_json(ForestRecord, document["forest"]),
-        memory=from_json(Memory, document.get("memory") or {}),
+        inputs=earlier.inputs,
+        stored=earlier.outputs["windows"],
+        invalid=earlier.outputs.get("invalid"),
+        forest=earlier.forest,
+        memory=earlier.memory,
     )
 
 
-def _with_new_covariates(table: DataFrame, summary: WindowSummary, run: Run) -> WindowTable:
+def _with_new_covariates(table: DataFrame, earlier: RunRecord, run: Run) -> WindowTable:
     """Read the new model's covariates onto the stored windows, in place of the old ones."""
-    source = CohortSource(run.config, run.workspace)
-    if source.inputs.fingerprint != run.earlier["inputs"]["fingerprint"]:
+    summary, source = earlier.layout, CohortSource(run.config, run.workspace)
+    if source.inputs.fingerprint != earlier.inputs["fingerprint"]:
         raise DataError(
             "The input tables have changed since this run, so their covariates cannot be joined "
             "to its windows. Run the analysis again with the new formula."
@@ -104,7 +102,7 @@ def _with_new_covariates(table: DataFrame, summary: WindowSummary, run: Run) -> 
         else c
         for c in cohort.covariates
     ]
-    windows = _taken_over(rows, summary, run)
+    windows = _taken_over(rows, earlier, run)
     levels = find_levels(windows.rows, covariates)
     return replace(windows, summary=replace(summary, covariates=covariates, levels=levels))
 

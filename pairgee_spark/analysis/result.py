@@ -65,8 +65,8 @@ class Result(Estimates, Plotting):
         ...     },
         ...     "variations": {"two weeks": {"windows.tau": 14}},
         ... })
-        >>> print(f"{result.params['trt']:.1f} days longer before the next exacerbation")
-        0.5 days longer before the next exacerbation
+        >>> print(result.params["trt"] > 0, result.pvalues["trt"] < 0.05)
+        True True
     """
 
     def __init__(
@@ -312,7 +312,7 @@ class Result(Estimates, Plotting):
         if problems := list(config.problems("")):
             raise ConfigError(*problems)
         spark = self._session()
-        return _result_of(refit(self._stored, self.config, config, spark), spark)
+        return _result_of(refit(self._record, self.config, config, spark), spark)
 
     def plot_timeline(self, subjects: int | Sequence[Any] = 6, ax: "Axes | None" = None) -> "Axes":
         """The windows, events and weights of a few subjects. It shows patient-level data.
@@ -343,7 +343,8 @@ class Result(Estimates, Plotting):
         from pairgee_spark.analysis.fitting import design_of
 
         if self._design is None:
-            self._design = design_of(self.windows, self._record.layout, self.config)
+            record = self._record
+            self._design = design_of(self.windows, record.layout, self.config, record.terms)
         return self._design
 
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from pairgee_spark.analysis.progress import Progress
 from pairgee_spark.config import Config
+from pairgee_spark.records.result import RunRecord
 from pairgee_spark.records.serial import from_json, to_json
 from pairgee_spark.records.ticks import PER_UNIT
 from pairgee_spark.records.weighting import ForestRecord, Memory
@@ -133,7 +134,7 @@ class Run(Analysis):
     workspace: Workspace
     progress: Progress
     reused: list[str] = field(default_factory=list)
-    earlier: Any = None
+    earlier: RunRecord | None = None
     """For a refit, the stored run whose windows it takes."""
 
     def timed(self, label: str) -> AbstractContextManager[None]:
