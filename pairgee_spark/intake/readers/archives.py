@@ -61,7 +61,7 @@ def unpacked(archive: str, within: str, block: str, folder: str) -> Iterator[str
             raise DataError(
                 f"{block}.path: {archive} holds several tables ({', '.join(names[:10])}). "
                 f"Name the one that you mean after it, as in {posixpath.basename(archive)}/"
-                f"{top}NAME."
+                f"{top}NAME. If they are parts of one table, write * in place of NAME."
             )
         size = sum(member.file_size for member in members)  # zipfile reads no more than is stated
         if size > limits.MAX_ON_DRIVER or len(members) > MAX_MEMBERS:

@@ -173,9 +173,7 @@ def _through_spark(
     reader = spark.read.format(stored.kind).schema(schema)
     if partitioned:
         reader = reader.option("basePath", files.spark_path(stored.location))
-    # Spark lists a folder faster than it looks up its files one by one.
-    whole = partitioned and len(stored.paths) > _MAX_FOOTERS
-    return reader.load([*map(files.spark_read_path, [stored.location] if whole else stored.paths)])
+    return reader.load([*map(files.spark_read_path, stored.paths)])
 
 
 def _through_arrow(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import os
 import posixpath
 import re
 from types import ModuleType
@@ -23,7 +24,6 @@ _EXTENSIONS = {
     "sav": r"\.z?sav",
     "rds": r"\.(rds|rda|rdata)",
 }
-_SIGNATURES = {b"PAR1": "parquet", b"ORC": "orc"}
 _UNSUPPORTED = r"\.(xls|ods|por|zip|7z|json|avro|feather|zst|xz)$"
 
 
@@ -149,5 +149,6 @@ def _format_of(path: str, block: str) -> str:
         )
     with limits.opened(path, block) as stream:
         start = stream.read(4)
-    # A header may begin with ORC too, but goes on in letters.
-    return _SIGNATURES.get(start if start[3:].isalnum() else start[:3], "csv")
+        stream.seek(max(0, stream.seek(0, os.SEEK_END) - 4))
+        is_orc = start[:3] == stream.read(3) == b"ORC"
+    return "parquet" if start == b"PAR1" else "orc" if is_orc else "csv"

@@ -34,6 +34,13 @@ class Found:
     sheet: str | None = None
 
 
+class _Shared(dict[str, Declared]):
+    """pandas copies a frame's `attrs` for every column taken from it, which wide tables feel."""
+
+    def __deepcopy__(self, _: object) -> "_Shared":
+        return self
+
+
 def tables_at(location: str, block: str = "subjects") -> list[Found]:
     """A workbook's sheets, the tables of a folder or a .zip, or else the one table there."""
     entries = formats.entries(location, block)
@@ -71,7 +78,7 @@ def first_rows(location: str, block: str, sheet: str | None = None) -> pd.DataFr
         },
         dtype=object,
     )
-    rows.attrs["declared"] = {name: declared for name, _, declared in columns if name}
+    rows.attrs["declared"] = _Shared({name: said for name, _, said in columns if name})
     return rows
 
 

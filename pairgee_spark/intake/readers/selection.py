@@ -72,7 +72,7 @@ def unusable_column(table: str, source: Source, title: str, kind: str) -> str:
     conditions = f"{source.where or ''} {getattr(source, 'died', None) or ''}"
     words = fold(re.sub("'[^']*'", "", conditions))
     named = fold(title) in map(fold, (source.id, *source.time_columns))
-    if named or re.search(rf"(?<!\w){re.escape(fold(title))}(?![\w(])", words):
+    if title and (named or re.search(rf"(?<!\w){re.escape(fold(title))}(?![\w(])", words)):
         raise DataError(
             f"{table}: the column '{title}' holds {kind}, which cannot be read. "
             "Save it as numbers, text, dates or durations, of one type in all files."

@@ -9,6 +9,7 @@ from pairgee_spark.intake.readers import limits
 from pairgee_spark.intake.readers.preview import Found, first_rows, tables_at
 from tests.intake.readers.support import FILES, declared, delivered, opened
 
+pytestmark = pytest.mark.core
 pytest.importorskip("pyreadstat")
 pytest.importorskip("rdata")
 
