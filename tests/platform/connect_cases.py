@@ -5,20 +5,26 @@ test_connect.py runs these in a process of their own.
 
 import json
 import os
+import zipfile
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from pyspark.sql import SparkSession
 from pyspark.sql.connect.dataframe import DataFrame
 
 import pairgee_spark
 from pairgee_spark import databricks
-from pairgee_spark.analysis import pipeline
+from pairgee_spark.analysis import cohort
+from pairgee_spark.config import load_config
 from pairgee_spark.config.output import Output
 from pairgee_spark.errors import SetupError
+from pairgee_spark.intake.readers import opening
 from pairgee_spark.spark.launch import delta_settings, local_settings
 from pairgee_spark.spark.session import job_label
+from pairgee_spark.storage import work_area
 from pairgee_spark.storage.workspace import Workspace
+from tests.intake.readers.support import delivered
 from tests.platform.support import analysis, assert_same_fit, trial
 
 
@@ -47,14 +53,14 @@ def test_the_wheel_task_from_catalog_to_catalog(spark, tmp_path, monkeypatch, ca
     sources = {name: {"table": f"spark_catalog.default.{name}"} for name in trial()}
     config = tmp_path / "analysis.yml"
     config.write_text(json.dumps(analysis(**sources, schema="spark_catalog.nightly")))
-    lay_out = pipeline.lay_out
+    build_cohort = cohort.build_cohort
 
     def commit_first(*arguments):
         spark.sql("DELETE FROM episodes WHERE ivstart > 50")
-        return lay_out(*arguments)
+        return build_cohort(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(pipeline, "lay_out", commit_first)
+        patch.setattr(cohort, "build_cohort", commit_first)
         assert databricks.main([str(config)]) is None
     assert "Intercept" in capsys.readouterr().out
     result = pairgee_spark.load(tmp_path / "results")
@@ -74,6 +80,19 @@ def test_a_table_that_is_not_ours_is_left_alone(spark, tmp_path):
     spark.range(1).write.format("delta").saveAsTable("runs")
     with pytest.raises(SetupError, match=r"default\.runs exists and has other columns"):
         Workspace(spark, Output(path=str(tmp_path), schema="default")).__enter__()
+
+
+def test_a_zip_is_unpacked_where_a_cluster_can_read_it(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(opening, "is_one_machine", lambda _: False)
+    rows = pd.DataFrame({"id": [1], "end": pd.to_timedelta([36], "h")})
+    with zipfile.ZipFile(tmp_path / "t.zip", "w") as archive:
+        archive.writestr("t.parquet", rows.to_parquet())
+    source = {"path": str(tmp_path / "t.zip")}
+    config = load_config(analysis(source, source, path=str(tmp_path / "results")))
+    table = opening.open_table(spark, "subjects", config.subjects, config)
+    work_area.sweep(config.output.path, lambda *_: True)  # as another run does when it ends
+    assert len(list(tmp_path.glob("results/work/unpacked-*/t.parquet"))) == 1
+    assert delivered(table, "end") == {"end": [36]}
 
 
 def test_labels_are_tags(spark):

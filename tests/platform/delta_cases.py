@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import pairgee_spark
-from pairgee_spark.analysis import pipeline
+from pairgee_spark.analysis import cohort
 from pairgee_spark.config.output import Output
 from pairgee_spark.errors import DataError, SetupError
 from pairgee_spark.spark.session import get_session
@@ -31,13 +31,13 @@ def test_round_trip_by_path_with_a_commit_in_mid_run(spark, tmp_path, monkeypatc
     for name, table in trial().items():
         table.to_parquet(tmp_path / name)
         spark.read.parquet(str(tmp_path / name)).write.format("delta").save(sources[name]["path"])
-    episodes, lay_out = sources["episodes"]["path"], pipeline.lay_out
+    episodes, build_cohort = sources["episodes"]["path"], cohort.build_cohort
 
     def commit_first(*arguments):
         spark.sql(f"DELETE FROM {path_in_sql(episodes)} WHERE ivstart > 50")
-        return lay_out(*arguments)
+        return build_cohort(*arguments)
 
-    monkeypatch.setattr(pipeline, "lay_out", commit_first)
+    monkeypatch.setattr(cohort, "build_cohort", commit_first)
     config = analysis(**sources, path=os.environ["OUTPUT"], format="delta")
     result = pairgee_spark.run(config, spark)
     assert_same_fit(result.to_dict(), expected)

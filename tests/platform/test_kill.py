@@ -30,8 +30,8 @@ main(["run", sys.argv[2]])
 
 MOMENTS = {
     "pairgee_spark.storage.stage.Stage.save": [],
-    "pairgee_spark.stages.weights.grow_forest": ["layout", "pseudo"],
-    "pairgee_spark.locations.files.copy": ["layout", "pseudo", "weights"],
+    "pairgee_spark.stages.weights.grow_forests": ["layout", "memory", "pseudo"],
+    "pairgee_spark.locations.files.copy": ["layout", "memory", "pseudo", "table", "weights"],
 }
 """In the first stage, in the forest and while publishing, with the stages finished by then."""
 
@@ -59,7 +59,7 @@ def test_killed_drivers_harm_nothing_and_the_rerun_resumes(config, local_run):
     )
     pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
     assert len(list((results / "runs").iterdir())) == 2
-    assert len(list((results / "work").iterdir())) == 3
+    assert len(list((results / "work").iterdir())) == 5
 
 
 def test_an_unwritable_output_is_reported_before_the_work(config):
