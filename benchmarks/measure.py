@@ -1,6 +1,7 @@
 """Run a command as a process of its own, and watch the time and memory of all its children."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -41,7 +42,19 @@ class Measured:
         return f"{self.seconds:.1f} s ({stages}); peak GB: {peaks}"
 
 
-def measure(command: Sequence[str], cores: int | None = None, check: bool = True) -> Measured:
+def measure(
+    command: Sequence[str],
+    cores: int | None = None,
+    check: bool = True,
+    checkout: Path | None = None,
+) -> Measured:
+    """With a `checkout`, the driver and the workers import that copy of the package."""
+    place = (
+        {"cwd": checkout, "env": os.environ | {"PYTHONPATH": str(checkout.resolve())}}
+        if checkout
+        else {}
+    )
+
     def pin() -> None:
         if cores:
             psutil.Process().cpu_affinity(psutil.Process().cpu_affinity()[:cores])
@@ -49,7 +62,7 @@ def measure(command: Sequence[str], cores: int | None = None, check: bool = True
     peaks: dict[str, float] = defaultdict(float)
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
-        process = psutil.Popen(command, stdout=out, stderr=errors, preexec_fn=pin)
+        process = psutil.Popen(command, stdout=out, stderr=errors, preexec_fn=pin, **place)
         while process.poll() is None:
             with suppress(psutil.Error):
                 _sample(process, peaks)
@@ -83,11 +96,14 @@ def cohort(scenario: str, subjects: int, *options: str, form: str = "parquet") -
     return folder
 
 
-def run(folder: Path, *overrides: str, cores: int | None = None) -> Measured:
+def run(
+    folder: Path, *overrides: str, cores: int | None = None, checkout: Path | None = None
+) -> Measured:
     """`pairgee run` from nothing: no stage is left over from an earlier run."""
     shutil.rmtree(folder / "results", ignore_errors=True)
     settings = [f"--set={override}" for override in overrides]
     try:
-        return measure([*PAIRGEE, "run", str(folder / "config.yml"), "--json", *settings], cores)
+        command = [*PAIRGEE, "run", str(folder / "config.yml"), "--json", *settings]
+        return measure(command, cores, checkout=checkout)
     finally:
         shutil.rmtree(folder / "results", ignore_errors=True)

@@ -4,6 +4,8 @@ python -m benchmarks.scaling CASE...
 """
 
 import argparse
+import json
+import os
 import shutil
 import sys
 import tempfile
@@ -11,6 +13,7 @@ import time
 
 import numpy as np
 import pandas as pd
+from pyspark.sql import SparkSession
 
 import pairgee_spark
 from benchmarks.measure import WORK, cohort, measure, run
@@ -54,9 +57,23 @@ def twice() -> None:
             print(sum(result.to_dict()["seconds"].values()))
 
 
-def routes() -> None:
-    """`paper` at a million subjects, through Spark's own reader and writer as on a cluster."""
-    print(run(cohort("paper", 10**6), "output.direct=false"))
+def workers() -> None:
+    """`independent` at 300,000 subjects and 48 windows, on a session with Spark's own defaults."""
+    command = [sys.executable, "-c", "from benchmarks.scaling import untuned; untuned()"]
+    print(measure(command))
+
+
+def untuned() -> None:
+    config = cohort("independent", 300_000) / "config.yml"
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    loopback = SparkSession.builder.config("spark.driver.host", "127.0.0.1")
+    spark = loopback.config("spark.ui.enabled", "false").getOrCreate()
+    with tempfile.TemporaryDirectory(dir=WORK) as folder:
+        grid = ["windows.every=0.25", "windows.until=12.75"]
+        result = pairgee_spark.run(
+            config, spark, [*grid, f"output.path={folder}", "output.direct=false"]
+        )
+    print(json.dumps(result.to_dict()))
 
 
 def settings() -> None:
@@ -108,7 +125,7 @@ def skew() -> None:
 
 
 def main() -> None:
-    known = (subjects, continuous, cores, routes, settings, wide, warm, skew)
+    known = (subjects, continuous, cores, workers, settings, wide, warm, skew)
     cases = {case.__name__: case for case in known}
     parser = argparse.ArgumentParser(description="How the product's cost grows.")
     parser.add_argument("cases", nargs="+", choices=list(cases))
