@@ -30,7 +30,11 @@ class CohortSource:
 
     @cached_property
     def inputs(self) -> Inputs:
-        return replace(open_inputs(self._workspace.spark, self._config), thorough=self._thorough)
+        # Of a wide table, only the columns that the configuration names are read.
+        weights = self._config.weights
+        weights = replace(weights, covariates=(*weights.covariates, *self._also))
+        inputs = open_inputs(self._workspace.spark, replace(self._config, weights=weights))
+        return replace(inputs, thorough=self._thorough)
 
     @property
     def start_names(self) -> list[str]:

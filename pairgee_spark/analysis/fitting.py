@@ -12,10 +12,8 @@ from pairgee_spark.analysis.diagnostics import diagnostic_pass
 from pairgee_spark.analysis.state import Analysis, Run, Solution, WindowTable
 from pairgee_spark.config import Config
 from pairgee_spark.records.windows import WindowSummary
-from pairgee_spark.spark.spark_blocks import SparkBlocks
 from pairgee_spark.stages import design as designs
 from pairgee_spark.stages import model
-from pairgee_spark.stages.windows import with_subject_hash
 from pairgee_spark.stats.design import Design
 from pairgee_spark.stats.formula import ParsedFormula
 from pairgee_spark.stats.sums import Scan, Sums
@@ -60,10 +58,8 @@ def solve_gee(windows: WindowTable, design: Design, run: Analysis) -> Solution:
 
 def scan_stored(windows: DataFrame, summary: WindowSummary, design: Design) -> Scan:
     """Passes over the formula's variables in a stored table. They may split a subject."""
-    columns = list(dict.fromkeys(design.columns.values()))
-    rows = with_subject_hash(windows).select("_subject", *columns)
-    blocks = SparkBlocks.pack(rows, summary.partitions)
-    return partial(model.scan, blocks, columns, len(design.names))
+    rows = windows.select(*dict.fromkeys(["t", *design.columns.values()]))
+    return partial(model.scan_rows, rows, len(design.names))
 
 
 def _expected_by_state(batch: pd.DataFrame) -> Sums:

@@ -1,5 +1,6 @@
 """Arrow tables inside a task: cutting them between subjects, and turning them into bytes."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -12,6 +13,7 @@ from pairgee_spark.stats.sums import run_starts
 Batches = Iterable[pa.RecordBatch]
 _MOST_ROWS = 131_072
 _MOST_CELLS = 2_000_000
+_MOST_HELD_BYTES = 160 * 2**20
 
 
 def batch_rows(width: int) -> int:
@@ -36,6 +38,22 @@ def whole_subjects(batches: Batches, size: int) -> Iterator[pa.Table]:
                 held, rows = table.slice(cut).to_batches(), rows - cut
     if rows:
         yield pa.Table.from_batches(held)
+
+
+def held_back(batches: Batches) -> Iterator[pa.RecordBatch]:
+    """The same batches, but only once the last has come, or as many as fit in a bounded space.
+
+    So a task has read its input before it writes. Where large batches go both ways at once, the
+    TCP connection between Spark and its worker can stall for good on recent Linux kernels.
+    """
+    remaining, size = iter(batches), 0
+    held: deque[pa.RecordBatch] = deque()
+    while size < _MOST_HELD_BYTES and (batch := next(remaining, None)) is not None:
+        held.append(batch)
+        size += batch.nbytes
+    while held:
+        yield held.popleft()
+    yield from remaining
 
 
 def subject_starts(table: pa.Table) -> np.ndarray:

@@ -5,10 +5,13 @@ whole block, with each column of the table as one compressed Arrow buffer. Spark
 hundred values, and still reads only the columns that a pass needs.
 """
 
+import gc
+import math
 import pickle
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -23,6 +26,7 @@ from pairgee_spark.spark.batches import (
     Batches,
     batch_rows,
     from_bytes,
+    held_back,
     subject_starts,
     to_bytes,
     whole_subjects,
@@ -34,6 +38,7 @@ _HEADER = ("block", "subjects")
 _MESSAGE = "key string, block long, position int, content binary"
 _MERGERS = 16
 _FEW_RESULTS = 32
+_COLUMNS_A_PARTITION = 16
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,8 @@ class SparkBlocks(Blocks):
                 yield _one_row([number, runs, *(_packed(table[name]) for name in names)])
 
         rows = rows.toDF(*(f"c{i}" for i in range(len(given))))  # Spark would read a dot in a name
-        return cls(rows.mapInArrow(cut, _block_schema(len(names))), schema, partitions)  # type: ignore
+        frame = rows.mapInArrow(lambda rows: held_back(cut(rows)), _block_schema(len(names)))  # type: ignore
+        return cls(frame, schema, partitions)
 
     @property
     def columns(self) -> list[str]:
@@ -123,8 +129,7 @@ class SparkBlocks(Blocks):
         if self.partitions > _FEW_RESULTS or self.partitions * width**2 > 2_000_000:
             # Executors merge first, so that the driver gets a fixed few results.
             results = results.repartition(_MERGERS).mapInArrow(merge_results, "result binary")  # type: ignore
-        found = results.collect()
-        return reduce(merge, (_opened(row.result) for row in found)) if found else None
+        return _collected(results, merge)
 
     def add(
         self, columns: Sequence[str], names: Sequence[str], compute: Callable[[pa.Table], Computed]
@@ -166,16 +171,19 @@ class SparkBlocks(Blocks):
         def one_group(key, messages):  # type: ignore[no-untyped-def]  # Spark acts on annotations
             return messages.assign(content=answer(_key(key[0]), messages["content"].tolist()))
 
-        def one_block(block, replies):  # type: ignore[no-untyped-def]
-            own = replies.sort_values("position")["content"].tolist()
-            (row,) = block.itertuples(index=False, name=None)
-            cells = extend(row, lambda table: receive(table, own))
-            return pd.DataFrame([cells], columns=_block_names(len(schema)))
+        def run(batches: Batches) -> Batches:
+            for *row, own in _rows(batches):
+                yield _one_row(extend(row, partial(_received, receive, own or [])))
 
         replies = self._messages(columns, send).groupBy("key").applyInPandas(one_group, _MESSAGE)
-        blocks, replies = (f.repartition(self.partitions, "block") for f in (self.frame, replies))
-        paired = blocks.groupBy("block").cogroup(replies.groupBy("block"))
-        frame = paired.applyInPandas(one_block, _block_schema(len(schema)))
+        # A partition may reach its task as one batch, so a wide table gets more of them.
+        partitions = self.partitions * math.ceil(len(self.schema) / _COLUMNS_A_PARTITION)
+        blocks, replies = (
+            frame.repartition(partitions, "block") for frame in (self.frame, replies)
+        )
+        in_order = F.sort_array(F.collect_list(F.struct("position", "content")))["content"]
+        replies = replies.groupBy("block").agg(in_order.alias("replies")).hint("shuffle_hash")
+        frame = blocks.join(replies, "block", "left").mapInArrow(run, _block_schema(len(schema)))  # type: ignore
         return replace(self, frame=frame, schema=schema)
 
     def _messages(self, columns: Sequence[str], send: Send) -> DataFrame:
@@ -201,6 +209,23 @@ class SparkBlocks(Blocks):
         return StructType(list(fields.values())), partial(_extended, self.columns, columns, names)
 
 
+def reduce_rows(
+    rows: DataFrame, fold: Callable[[pa.Table], T], merge: Callable[[T, T], T], width: int = 1
+) -> T | None:
+    """`Blocks.reduce` for a single pass over ordinary rows, which is not worth packing them for."""
+    size = batch_rows(max(width, len(rows.columns)))
+
+    def fold_rows(batches: Batches) -> Batches:
+        return _merged(map(fold, whole_subjects(batches, size)), merge)
+
+    return _collected(rows.mapInArrow(fold_rows, "result binary"), merge)  # type: ignore
+
+
+def _collected(results: DataFrame, merge: Callable[[T, T], T]) -> T | None:
+    found = results.collect()
+    return reduce(merge, (_opened(row.result) for row in found)) if found else None
+
+
 def _extended(
     present: Sequence[str],
     columns: Sequence[str],
@@ -213,6 +238,10 @@ def _extended(
     cells = dict(zip(present, row[len(_HEADER) :], strict=True))
     cells |= {name: _packed(as_column(computed[name])) for name in names}
     return [*row[: len(_HEADER)], *cells.values()]
+
+
+def _received(receive: Callable, replies: list[bytes], block: pa.Table) -> Computed:
+    return receive(block, replies)
 
 
 def _block_names(columns: int) -> list[str]:
@@ -233,9 +262,17 @@ def _unpacked(row: Sequence[Any], present: Sequence[str], columns: Sequence[str]
 
 
 def _rows(batches: Batches) -> Iterator[list[Any]]:
-    for batch in batches:
+    _freeze_imports(len(sys.modules))
+    for batch in held_back(batches):
         for i in range(batch.num_rows):
             yield [column[i].as_py() for column in batch.columns]
+
+
+@cache
+def _freeze_imports(modules: int) -> None:
+    """Spark collects garbage after every task. This keeps imported modules out of that search."""
+    gc.collect()
+    gc.freeze()
 
 
 def _one_row(cells: Sequence[Any]) -> pa.RecordBatch:

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from pairgee_spark.errors import DataError
 from pairgee_spark.records.cohort import Covariate
 from pairgee_spark.spark.batches import to_pandas
-from pairgee_spark.spark.spark_blocks import SparkBlocks
+from pairgee_spark.spark.spark_blocks import reduce_rows
 from pairgee_spark.stats import design
 from pairgee_spark.stats.design import Design
 from pairgee_spark.stats.formula import ParsedFormula
@@ -49,8 +49,8 @@ def fix_design(
     uniform = F.pmod(F.col("_order"), F.lit(2**30)) / 2**30
     distinct = distinct.withColumn("_order", F.xxhash64(*keys))
     distinct = distinct.withColumn("_copies", F.floor(F.col("_count") * share + uniform))
-    surveyed = SparkBlocks.pack(distinct, 1).reduce(  # the sample is bounded over all partitions
-        distinct.columns,
+    surveyed = reduce_rows(  # the sample is bounded over all partitions
+        distinct,
         lambda batch: design.survey(to_pandas(batch), probes, probed, orders),
         partial(design.merge_surveys, probes, probed, orders=orders),
     )

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pyspark.sql import DataFrame
 
 from pairgee_spark.config.analysis import Model
 from pairgee_spark.spark.batches import to_pandas
 from pairgee_spark.spark.blocks import Blocks
+from pairgee_spark.spark.spark_blocks import reduce_rows
 from pairgee_spark.stats import gee
 from pairgee_spark.stats.design import Design
 from pairgee_spark.stats.sums import Fold, Sums, add
@@ -29,6 +31,11 @@ def scan(rows: Blocks, columns: Sequence[str], width: int, fold: Fold) -> Sums:
     `width` is the number of values that `fold` makes of each row.
     """
     return rows.reduce(["_subject", *columns], partial(_on_pandas, fold), add, width) or {}
+
+
+def scan_rows(rows: DataFrame, width: int, fold: Fold) -> Sums:
+    """`scan` for ordinary rows, whose subjects it may split."""
+    return reduce_rows(rows, partial(_on_pandas, fold), add, width) or {}
 
 
 def solve_gee(
