@@ -4,8 +4,8 @@
 # MAGIC
 # MAGIC People with cystic fibrosis have repeated pulmonary exacerbations. In 1992 Genentech
 # MAGIC randomised 647 of them to rhDNase or placebo (Therneau and Hamilton 1997; the data come
-# MAGIC from R's `survival` package). We ask: **how many of the next 28 days pass before the next
-# MAGIC exacerbation?**
+# MAGIC from R's `survival` package). We ask: **how long do patients go before their next
+# MAGIC exacerbation, counting up to 28 days?**
 # MAGIC
 # MAGIC The method is PAIR-GEE (Loe, Murray and Wu 2025).
 # MAGIC
@@ -70,8 +70,8 @@ print(result.summary())
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC The coefficient of `trt` is a number of days: about half a day more without an
-# MAGIC exacerbation in each 28. The unweighted fit, which ignores patients who are ill as a
+# MAGIC The coefficient of `trt` is a number of days: treated patients went about half a day
+# MAGIC longer before their next exacerbation. The unweighted fit, which ignores patients who are ill as a
 # MAGIC window starts, finds less.
 
 # COMMAND ----------
@@ -111,7 +111,7 @@ result.plot_balance()
 # MAGIC ## Another question
 # MAGIC
 # MAGIC A refit reuses the windows and the weights. With a log link, exponentiated coefficients
-# MAGIC are ratios of event-free days. Each fit stores a report that is ready to hand over.
+# MAGIC are ratios of that time. Each fit stores a report that is ready to hand over.
 
 # COMMAND ----------
 

@@ -2,9 +2,9 @@
 # MAGIC %md
 # MAGIC # Readmissions from a Delta warehouse
 # MAGIC
-# MAGIC Patients, stays and laboratory results sit in three Delta tables. We ask how many of the
-# MAGIC next 30 days a patient spends alive before the next admission, using PAIR-GEE (Loe, Murray
-# MAGIC and Wu 2025).
+# MAGIC Patients, stays and laboratory results sit in three Delta tables. We ask how long a patient
+# MAGIC goes before the next admission or death, counting up to 30 days, using PAIR-GEE (Loe,
+# MAGIC Murray and Wu 2025).
 # MAGIC
 # MAGIC The tables are **synthetic**, so the true coefficients are known. A local run fetches
 # MAGIC Delta Lake's jars on first use.
@@ -20,13 +20,11 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 import pairgee_spark
-from pairgee_spark.simulation import scenario
-from pairgee_spark.simulation.generate import generate_table
-from pairgee_spark.spark.session import get_session
+from pairgee_spark.simulation import synthetic_cohort
 
 FOLDER = os.environ.get("PAIRGEE_NOTEBOOK_FOLDER") or tempfile.mkdtemp(prefix="pairgee-")
 SUBJECTS = int(os.environ.get("PAIRGEE_NOTEBOOK_SUBJECTS", 20_000))
-spark = get_session(delta=True)
+spark = pairgee_spark.get_session(delta=True)
 
 # COMMAND ----------
 
@@ -39,9 +37,8 @@ spark = get_session(delta=True)
 
 # COMMAND ----------
 
-extract = scenario("ehr")
-for name in ("patients", "stays", "labs"):
-    rows = generate_table(spark, extract, name, SUBJECTS, seeds=[1]).drop("seed")
+extract = synthetic_cohort("ehr", SUBJECTS, spark=spark)
+for name, rows in extract.tables.items():
     rows.write.format("delta").mode("overwrite").save(f"{FOLDER}/warehouse/{name}")
 spark.read.format("delta").load(f"{FOLDER}/warehouse/stays").show(5)
 
@@ -95,7 +92,7 @@ print(result.summary())
 # COMMAND ----------
 
 comparison = result.table()[["estimate", "ci_low", "ci_high"]]
-comparison = comparison.assign(truth=pd.Series(extract.truth()["coefficients"]))
+comparison = comparison.assign(truth=pd.Series(extract.truth["coefficients"]))
 print(comparison.round(3))
 result.plot_coefficients()
 

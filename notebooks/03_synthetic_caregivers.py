@@ -20,13 +20,11 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 import pairgee_spark
-from pairgee_spark.simulation import scenario
-from pairgee_spark.simulation.generate import generate_table
-from pairgee_spark.spark.session import get_session
+from pairgee_spark.simulation import synthetic_cohort
 
 FOLDER = os.environ.get("PAIRGEE_NOTEBOOK_FOLDER") or tempfile.mkdtemp(prefix="pairgee-")
 SUBJECTS = int(os.environ.get("PAIRGEE_NOTEBOOK_SUBJECTS", 2_000))
-spark = get_session()
+spark = pairgee_spark.get_session()
 
 # COMMAND ----------
 
@@ -38,18 +36,16 @@ spark = get_session()
 
 # COMMAND ----------
 
-panel = scenario("caregivers")
-caregivers, weekly = (
-    generate_table(spark, panel, name, SUBJECTS, seeds=[1]).drop("seed")
-    for name in ("subjects", "weekly")
-)
+panel = synthetic_cohort("caregivers", SUBJECTS, spark=spark)
+caregivers, weekly = panel.tables["subjects"], panel.tables["weekly"]
 weekly.show(6)
 
 # COMMAND ----------
 
 # MAGIC %md
 # MAGIC The `scores` block derives the episodes: a caregiver is in one while the score is at least
-# MAGIC 2 points above their own baseline. Windows last two weeks.
+# MAGIC 2 points above their own baseline. Windows last two weeks. The state is seen only
+# MAGIC once a week, which `history.step` tells the weights.
 
 # COMMAND ----------
 
@@ -59,6 +55,7 @@ config = {
     "scores": {**each_week, "value": "mood", "threshold": 2, "relative_to_baseline": True},
     "measurements": [{**each_week, "columns": ["steps"]}],
     "windows": {"tau": 2, "until": 12, "unit": "weeks"},
+    "history": {"step": 1},
     "weights": {"trees": 100},
     "model": {"formula": "prompts + steps"},
     "output": {"path": f"{FOLDER}/caregivers"},
@@ -100,7 +97,7 @@ figure.suptitle("Synthetic caregivers: onset (left) and recovery (right)")
 
 # COMMAND ----------
 
-truth = panel.truth()
+truth = panel.truth
 comparison = pd.DataFrame(
     {
         "onset": onset.params,

@@ -21,13 +21,11 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 import pairgee_spark
-from pairgee_spark.simulation import scenario
-from pairgee_spark.simulation.generate import simulate
-from pairgee_spark.spark.session import get_session
+from pairgee_spark.simulation import synthetic_cohort
 
 FOLDER = os.environ.get("PAIRGEE_NOTEBOOK_FOLDER") or tempfile.mkdtemp(prefix="pairgee-")
 SUBJECTS = int(os.environ.get("PAIRGEE_NOTEBOOK_SUBJECTS", 20_000))
-spark = get_session()
+spark = pairgee_spark.get_session()
 
 # COMMAND ----------
 
@@ -40,9 +38,8 @@ spark = get_session()
 
 # COMMAND ----------
 
-process = scenario("frailty")
-simulate(spark, process, SUBJECTS, seed=1, out=f"{FOLDER}/frailty", form="parquet")
-config = f"{FOLDER}/frailty/config.yml"
+cohort = synthetic_cohort("frailty", SUBJECTS, spark=spark)
+config = {**cohort.config, "output": {"path": f"{FOLDER}/frailty"}}
 result = pairgee_spark.run(config, spark, overrides=["weights.trees=100"])
 result.plot_at_risk()
 
@@ -55,7 +52,7 @@ result.plot_at_risk()
 
 # COMMAND ----------
 
-truth = pd.Series(process.truth()["coefficients"])
+truth = pd.Series(cohort.truth["coefficients"])
 ax = result.plot_means()
 ax.axhline(truth["Intercept"] + truth["z"] / 2, color="black", linestyle="--", label="truth")
 ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
@@ -76,6 +73,7 @@ estimates = {
     "unweighted": result.unweighted.params,
     "weighted, no history": blind.params,
     "weighted": result.params,
+    "doubly robust": result.doubly_robust.params,
 }
 bias = pd.DataFrame(estimates).sub(truth, axis=0)
 print("Estimate less truth, in months:", bias.round(3), sep="\n")
