@@ -1,13 +1,13 @@
 """Scenarios with a known truth, and the Monte Carlo study."""
 
-from dataclasses import dataclass
-from pairgee_spark.spark.session import get_session
 from collections.abc import Mapping
+from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pairgee_spark.config.parsing import checked
 from pairgee_spark.errors import ConfigError, suggestion
+from pairgee_spark.spark.session import get_session
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

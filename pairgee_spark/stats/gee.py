@@ -51,7 +51,7 @@ class Fit:
     df: int | None = None
     """Of Student's t, with the small-sample correction."""
 
-    def estimates(self, design: Design, model: object = None) -> Estimates:
+    def estimates(self, design: Design) -> Estimates:
         return Estimates(design.names, self.beta, self.covariance, design.terms, self.df)
 
 

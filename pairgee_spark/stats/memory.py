@@ -30,6 +30,9 @@ class Candidate(NamedTuple):
     half_life: float | None = None
 
 
+_UNFADED = (Candidate("constant"), Candidate("whole"), Candidate("unshrunk"))
+
+
 class Histories(NamedTuple):
     """The earlier onsets of n rows. Times are on each subject's own clock."""
 
@@ -53,9 +56,13 @@ class Mixture(NamedTuple):
 
 
 def candidates(tau: float) -> list[Candidate]:
-    """The two that do not fade come first."""
+    """Those that do not fade come first.
+
+    The unshrunk rate of the whole history is among them. Without it, a fixed frailty that is more
+    skewed than the shrinkage assumes would pass for a memory with a long half-life.
+    """
     faded = [Candidate(rate, k * tau) for k in HALF_LIVES for rate in ("shrunk", "unshrunk")]
-    return [Candidate("constant"), Candidate("whole"), *faded]
+    return [*_UNFADED, *faded]
 
 
 def clock_and_counts(histories: Histories, tau: float) -> np.ndarray:
@@ -108,7 +115,7 @@ def learn_mixture(rates: np.ndarray, onset: np.ndarray, exposure: np.ndarray) ->
     """Maximise Σ onset·log Λ − Λ·exposure over Λ = rates · weights, with no negative weight."""
     at_onsets, expected = rates[onset], exposure @ rates
     weights, likelihood = _maximise(at_onsets, expected)
-    _, unfaded = _maximise(at_onsets[:, :2], expected[:2])
+    _, unfaded = _maximise(at_onsets[:, : len(_UNFADED)], expected[: len(_UNFADED)])
     gain = max(likelihood - unfaded, 0.0)
     recent = gain > max(_GAIN, _GAIN_PER_ONSET * len(at_onsets))
     return Mixture(weights.round(_DECIMALS), gain, bool(recent))

@@ -82,6 +82,7 @@ def test_a_scenario_runs_as_written_and_gives_its_truth(spark, tmp_path, name, o
     assert set(result.params.index) == set(truth.index)
     assert (np.abs(result.params - truth) / result.bse).max() < 3.5
     assert result.warnings == []
+    assert not result.to_dict()["memory"]["recent"]
 
 
 def test_a_drifting_risk_needs_the_learnt_memory(spark, tmp_path):

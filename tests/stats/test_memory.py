@@ -39,7 +39,7 @@ def test_the_candidates_by_hand():
 
 
 @pytest.mark.parametrize(
-    ("truth", "recent"), [([0.2, 0.5, 0, 0, 0], False), ([0.1, 0, 0.6, 0, 0.3], True)]
+    ("truth", "recent"), [([0.2, 0.3, 0.2, 0, 0], False), ([0.1, 0, 0, 0.6, 0.3], True)]
 )
 def test_the_mixture_is_where_multiplicative_updates_arrive(truth, recent):
     random = np.random.default_rng(0)
@@ -53,7 +53,7 @@ def test_the_mixture_is_where_multiplicative_updates_arrive(truth, recent):
             weights *= (1 / (at_onsets @ weights)) @ at_onsets / expected
         return weights, np.log(at_onsets @ weights).sum() - expected @ weights
 
-    (weights, best), (_, unfaded) = slowly(rates), slowly(rates[:, :2])
+    (weights, best), (_, unfaded) = slowly(rates), slowly(rates[:, :3])
     found = memory.learn_mixture(rates, onset, exposure)
     np.testing.assert_allclose(found.weights, weights, atol=1e-4)
     np.testing.assert_allclose(found.weights, truth, atol=0.06)
@@ -66,3 +66,17 @@ def test_candidates_that_are_all_alike_or_all_zero_gain_nothing():
     found = memory.learn_mixture(rates, np.arange(50) < 10, np.ones(50))
     assert not found.recent
     assert rates[0] @ found.weights == pytest.approx(10 / 50, rel=1e-4)
+
+
+def test_a_skewed_but_fixed_frailty_is_not_taken_for_a_memory():
+    """Rare onsets with a gamma frailty of shape 1/2, and a year of history at τ = 30 days."""
+    random, n = np.random.default_rng(0), 100_000
+    rate = random.gamma(0.5, 0.006, n)
+    behind = random.poisson(rate * 360)
+    first, owner = np.cumsum(behind) - behind, np.repeat(np.arange(n), behind)
+    onsets = random.uniform(0, 360, len(owner))
+    onsets, rank = onsets[np.lexsort((onsets, owner))], np.arange(len(owner)) - first[owner]
+    histories = memory.Histories(np.full(n, 360.0), behind, first, onsets, rank)
+    counts, time = memory.clock_and_counts(histories, 30), random.exponential(1 / rate)
+    rates = memory.candidate_rates(counts, 30, memory.candidates(30), 0.0028)
+    assert not memory.learn_mixture(rates, time < 30, np.minimum(time, 30)).recent
