@@ -71,8 +71,8 @@ print(result.summary())
 
 # MAGIC %md
 # MAGIC The coefficient of `trt` is a number of days: treated patients went about half a day
-# MAGIC longer before their next exacerbation. The unweighted fit, which ignores patients who are ill as a
-# MAGIC window starts, finds less.
+# MAGIC longer before their next exacerbation. The unweighted fit, which ignores patients who are
+# MAGIC ill as a window starts, finds less.
 
 # COMMAND ----------
 
