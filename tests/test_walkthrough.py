@@ -1,0 +1,42 @@
+"""The walkthrough's commands run in order, and print what the page shows."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from pairgee_spark.cli import main
+from tests.cohorts import ROOT
+
+
+@pytest.mark.slow
+def test_the_commands_print_what_the_page_shows(spark, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(
+        r"```(\w+)\n(.*?)```", (ROOT / "docs/walkthrough.md").read_text(), re.DOTALL
+    )
+    assert [kind for kind, _ in blocks].count("text") == 3
+    printed = ""
+    for kind, text in blocks:
+        if kind == "yaml":
+            assert "start: ivstart" in Path("analysis.yml").read_text()  # as `init` found it
+            Path("analysis.yml").write_text(text)
+        elif kind == "text":
+            assert text in printed
+        else:
+            for line in text.splitlines():
+                command, _, target = line.partition(" > ")
+                program, *arguments = shlex.split(command)
+                if program == "python":
+                    subprocess.run([sys.executable, *arguments], check=True)
+                    continue
+                assert main(arguments) == 0
+                printed, warned = capsys.readouterr()
+                assert "warning" not in warned
+                if target:
+                    Path(target).write_text(printed)
+    report = Path(printed.rpartition("Report: ")[2].strip()).read_text()
+    assert all(figure in report for figure in ("0.62 days", "2.2 days", "6.8 days", "1.322"))
