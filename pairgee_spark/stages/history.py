@@ -19,6 +19,25 @@ from pairgee_spark.records.ticks import PER_UNIT, slack, to_ticks
 from pairgee_spark.stages.episodes import all_rows, earlier_rows, in_order
 
 RATE = "history_event_rate"
+_SEVEN = tuple(
+    f"history_{name}"
+    for name in [
+        "count",
+        "mean_spell",
+        "last_spell",
+        "mean_episode",
+        "last_episode",
+        "since_start",
+        "since_end",
+    ]
+)
+COLUMNS = {
+    "rates": ("history_share_at_risk", RATE, "history_length"),
+    "paper": _SEVEN,
+    "reflective": (*_SEVEN, "history_from_future"),
+    "none": (),
+}
+"""Each setting's columns of the window table, in order."""
 CLOCK, ONSET_COUNT, ONSET, ONSETS = "_clock", "_onset_count", "_onset", "_onsets"
 """For a learnt memory: a row's time at risk and onsets since h, and that time at each onset."""
 
@@ -96,13 +115,10 @@ def _rates(step: float, with_clock: bool) -> Recipe:
     else:
         onsets -= just_now.cast("long")
     length = now - F.col("known")
+    values = (_ratio(exposure, length), _ratio(onsets, exposure / PER_UNIT), length / PER_UNIT)
     return Recipe(
         [on_spells],
-        {
-            "history_share_at_risk": _ratio(exposure, length),
-            RATE: _ratio(onsets, exposure / PER_UNIT),
-            "history_length": length / PER_UNIT,
-        },
+        dict(zip(COLUMNS["rates"], values, strict=True)),
         on_clock={CLOCK: exposure, ONSET_COUNT: onsets.cast("int")} if with_clock else None,
     )
 
@@ -174,15 +190,16 @@ def _seven(
     count: Column, spells: Column, spell: Column, lengths: Column, far: Column, near: Column
 ) -> dict[str, Column]:
     """`far` and `near` are the distances from now to the two ends of the nearest episode."""
-    return {
-        "history_count": count.cast("double"),
-        "history_mean_spell": _ratio(spells / PER_UNIT, count),
-        "history_last_spell": spell / PER_UNIT,
-        "history_mean_episode": _ratio(lengths / PER_UNIT, count),
-        "history_last_episode": (far - near) / PER_UNIT,
-        "history_since_start": far / PER_UNIT,
-        "history_since_end": near / PER_UNIT,
-    }
+    values = (
+        count.cast("double"),
+        _ratio(spells / PER_UNIT, count),
+        spell / PER_UNIT,
+        _ratio(lengths / PER_UNIT, count),
+        (far - near) / PER_UNIT,
+        far / PER_UNIT,
+        near / PER_UNIT,
+    )
+    return dict(zip(_SEVEN, values, strict=True))
 
 
 def _length() -> Column:

@@ -43,7 +43,7 @@ def partitions_for(rows: int) -> int:
 
 
 def history_columns(setting: History) -> list[str]:
-    return list(history.recipe(setting).on_windows)
+    return list(history.COLUMNS[setting.covariates])
 
 
 def window_rows(cohort: Cohort, grid: Grid, rules: Rules, partitions: int) -> DataFrame:
