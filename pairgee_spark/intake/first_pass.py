@@ -3,14 +3,17 @@
 from collections.abc import Mapping
 from functools import partial
 
+from pairgee_spark.config import Config
 from pairgee_spark.config import inputs as blocks
 from pairgee_spark.errors import DataError
 from pairgee_spark.intake import omop
 from pairgee_spark.intake.account import Account, Rule
-from pairgee_spark.intake.episodes import finish_episodes
+from pairgee_spark.intake.codes import read_indicator, refuse_other_codes
+from pairgee_spark.intake.episodes import read_episodes
 from pairgee_spark.intake.inputs import OMOP_AGE, together
 from pairgee_spark.intake.parsing.parser import has_integer_type
 from pairgee_spark.intake.reading import ParsedTable, Reading
+from pairgee_spark.intake.states import read_states
 from pairgee_spark.intake.table import Table
 
 _MAX_LAZY_VALUES = 3
@@ -19,7 +22,7 @@ _MAX_LAZY_VALUES = 3
 
 def read_all(
     accounts: Mapping[str, Account],
-    config: blocks.InputConfig,
+    config: Config,
     wanted: Mapping[str, Mapping[str, str]],
 ) -> dict[str, ParsedTable]:
     """`wanted` gives, for each table, the user's name of each covariate by its working name."""
@@ -40,6 +43,7 @@ def absent_columns(table: Table) -> list[str]:
     source = table.source
     names = [source.id, *(name for name in source.time_columns if not name[:4].isdigit())]
     names += [source.value] if isinstance(source, blocks.Scores) else []
+    names += filter(None, (source.state, source.next)) if isinstance(source, blocks.States) else ()
     names += source.columns if isinstance(source, blocks.Measurements) else ()
     names += (*source.categorical, *source.numeric) if table.block != "omop" else ()
     problems: list[str] = []
@@ -53,7 +57,7 @@ def absent_columns(table: Table) -> list[str]:
 
 def _read(
     account: Account,
-    config: blocks.InputConfig,
+    config: Config,
     long_ids: bool,
     wanted: Mapping[str, Mapping[str, str]],
 ) -> ParsedTable:
@@ -64,15 +68,11 @@ def _read(
     for role, title in covariates.items():
         reading.covariate(role, title)
     if isinstance(source, blocks.Subjects):
-        for role in ("start", "end", "history_start", "death"):
-            given = getattr(source, role)
-            if given is not None and not isinstance(given, blocks.Section):
-                reading.time(role, given)
-        reading.statistics["ids"] = "count(DISTINCT subject_id)"
-        return reading.finish(lazy=len(reading.kinds) + len(covariates) <= _MAX_LAZY_VALUES)
+        return _read_subjects(reading, source, len(covariates))
     elif isinstance(source, blocks.Episodes):
-        start, end = reading.time("start", source.start), reading.time("end", source.end)
-        return finish_episodes(reading, start, end, config.anchors)
+        return read_episodes(reading, source, config.windows.unit, config.anchors)
+    elif isinstance(source, blocks.States):
+        return read_states(reading, source, lazy=len(covariates) <= _MAX_LAZY_VALUES)
     elif isinstance(source, blocks.Deaths):
         time = reading.time("time", source.time)
         reading.check(Rule("no death recorded", f"{time.sql} IS NULL"))
@@ -90,6 +90,24 @@ def _read(
     elif config.omop:
         return _read_omop(reading, config.omop, config.anchors, wanted.get(OMOP_AGE, {}))
     return reading.finish()
+
+
+def _read_subjects(reading: Reading, source: blocks.Subjects, covariates: int) -> ParsedTable:
+    for role in ("start", "end", "history_start", "death"):
+        given = getattr(source, role)
+        if given is not None and not isinstance(given, blocks.Section):
+            reading.time(role, given)
+    if source.died:
+        died, columns = read_indicator(reading, "died", source.died)[0], reading.columns
+        reading.kinds["death"] = reading.kinds["end"]
+        columns["death"] = f"IF({died}, {columns['end']}, NULL)"
+        columns["death_form"] = f"IF({died}, {columns['end_form']}, NULL)"
+        fix = "Fill in the time of death as the end."
+        reading.check(Rule("a death with no end", f"{died} AND {columns['end']} IS NULL", fix))
+    reading.statistics["ids"] = "count(DISTINCT subject_id)"
+    rows = reading.finish(lazy=len(reading.kinds) + covariates <= _MAX_LAZY_VALUES)
+    refuse_other_codes(rows, "died", " A time of death belongs under subjects.death.")
+    return rows
 
 
 def _read_omop(

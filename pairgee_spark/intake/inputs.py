@@ -11,12 +11,13 @@ from typing import Any, TypeVar
 
 from pyspark.sql import SparkSession
 
-from pairgee_spark.config.inputs import InputConfig, Measurements
+from pairgee_spark.config.inputs import InputConfig, Measurements, Source
 from pairgee_spark.errors import PairGeeError, suggestion
 from pairgee_spark.intake.readers import formats
 from pairgee_spark.intake.readers.dialect import fold
 from pairgee_spark.intake.readers.opening import open_table
 from pairgee_spark.intake.table import Table
+from pairgee_spark.intake.wide import stack_pairs
 
 T = TypeVar("T")
 OMOP_AGE = "age"
@@ -31,6 +32,8 @@ _VOLATILE = re.compile(
 
 @dataclass(frozen=True)
 class Inputs:
+    """The opened tables of a run, by the names that messages give them."""
+
     tables: dict[str, Table]
     thorough: bool = False
     """Whether to scan the sound tables for more problems when others lack a column."""
@@ -66,9 +69,9 @@ class Inputs:
         owners, problems = {}, []
         for name in names:
             found = [owner for owner, titles in offers.items() if fold(name) in map(fold, titles)]
-            if len(found) == 2 and found[0] == "subjects" and self._same(*found):
-                found = found[1:]
-            if len(found) == 2 and found[1] == OMOP_AGE:
+            if len(found) > 1 and found[0] in ("subjects", "states"):
+                found = found[1:] if self._same(*found[:2]) else found
+            if found[1:] == [OMOP_AGE] or found == ["subjects", "states"]:
                 found = found[:1]
             if len(found) == 1:
                 owners[name] = found[0]
@@ -91,7 +94,7 @@ class Inputs:
         for name, table in self.tables.items():
             if isinstance(table.source, Measurements):
                 offers[name] = table.source.columns
-            elif name in ("subjects", "person", "cohort"):
+            elif name in ("subjects", "states", "person", "cohort"):
                 offers[name] = table.names
         return offers | ({OMOP_AGE: ["age"]} if "person" in offers else {})
 
@@ -103,12 +106,15 @@ class Inputs:
 def open_inputs(spark: SparkSession, config: InputConfig) -> Inputs:
     """Find the files, detect their dialects and pin Delta versions. No table is scanned."""
     sources = formats.sources(config)
-    tasks = {
-        name: partial(open_table, spark, name, source, config) for name, source in sources.items()
-    }
+    tasks = {name: partial(_open, spark, name, source, config) for name, source in sources.items()}
     filters = [source.where or "" for source in sources.values()]
+    filters += [getattr(s, key, None) or "" for s in sources.values() for key in ("died", "event")]
     filters += [anchor.where or "" for anchor in config.anchors.values()]
     return Inputs(together(tasks), volatile=any(map(_VOLATILE.search, filters)))
+
+
+def _open(spark: SparkSession, name: str, source: Source, config: InputConfig) -> Table:
+    return stack_pairs(open_table(spark, name, source, config))
 
 
 def together(tasks: Mapping[str, Callable[[], T]]) -> dict[str, T]:

@@ -1,6 +1,7 @@
 """Subjects, episodes and deaths from the tables of the OMOP common data model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -8,15 +9,21 @@ from pyspark.sql import functions as F
 from pairgee_spark.config.inputs import Anchor, Omop, OmopCohort
 from pairgee_spark.errors import DataError
 from pairgee_spark.intake.account import Rule
-from pairgee_spark.intake.clock import readable
-from pairgee_spark.intake.episodes import BACKWARDS, BACKWARDS_FIX, chains, finish_episodes
+from pairgee_spark.intake.clock import Clock, readable
+from pairgee_spark.intake.codes import coded_column
+from pairgee_spark.intake.episodes import BACKWARDS, BACKWARDS_FIX, finish_episodes
 from pairgee_spark.intake.parsing import instants
 from pairgee_spark.intake.parsing.parser import Value
 from pairgee_spark.intake.reading import ParsedTable, Reading
 from pairgee_spark.intake.subjects import Entries, entries_of
 from pairgee_spark.intake.table import Table, reading_errors
+from pairgee_spark.records.notices import Notice
+from pairgee_spark.stages.episodes import merged_spans
 
 _CONCEPTS_SHOWN = 50
+_DEFINITION = "cohort_definition_id"
+_SOON, _YEAR = 60, 365
+"""Days after an observation period. By OHDSI's convention a death may lie up to 60 after it."""
 
 
 def time_of(reading: Reading, omop: Omop, role: str, prefix: str) -> Value:
@@ -68,7 +75,21 @@ def read_span(
 
 
 def read_cohort(reading: Reading, cohort: OmopCohort) -> ParsedTable:
-    return read_span(reading, cohort.start, cohort.end, open_ended=True)
+    """A cohort table usually holds many definitions, which must not be pooled unawares."""
+    if reading.table.has(_DEFINITION):
+        reading.columns["definition"] = coded_column(reading, _DEFINITION).sql
+        reading.statistics |= {"lowest": "min(definition)", "highest": "max(definition)"}
+    rows = read_span(reading, cohort.start, cohort.end, open_ended=True)
+    lowest, highest = (
+        str(rows.statistics.get(end)).removesuffix(".0") for end in ("lowest", "highest")
+    )
+    if lowest != highest and _DEFINITION not in (cohort.where or "").lower():
+        raise DataError(
+            f"omop.cohort: the table holds several cohort definitions, such as {lowest} and "
+            f'{highest}. Choose yours with omop.cohort.where, in the form "{_DEFINITION} = ID". '
+            f'To pool some, list them: "{_DEFINITION} IN (ID, ID)".'
+        )
+    return rows
 
 
 def omop_entries(parsed: Mapping[str, ParsedTable], index: DataFrame | None) -> Entries:
@@ -80,8 +101,9 @@ def omop_entries(parsed: Mapping[str, ParsedTable], index: DataFrame | None) -> 
     entries = entries_of(parsed["person"])
     entries.own_span = False
     entries.kinds |= dict.fromkeys(("start", "end", "history_start"), "instant")
-    periods = chains(parsed["observation_period"].frame, f"_latest + {instants.DAY}L").selectExpr(
-        "subject_id", "start AS history_start", "`end` AS period_end", "end_form AS period_form"
+    form = F.expr("max_by(end_form, struct(`end`, end_form)) AS period_form")
+    periods = merged_spans(parsed["observation_period"].frame, instants.DAY, form).selectExpr(
+        "subject_id", "start AS history_start", "`end` AS period_end", "period_form"
     )
     if "cohort" in parsed:
         first, absent = _first_entries(parsed["cohort"]), "not in the cohort table"
@@ -102,6 +124,48 @@ def omop_entries(parsed: Mapping[str, ParsedTable], index: DataFrame | None) -> 
         Rule("time zero outside every observation period", "period_end IS NULL"),
     ]
     return entries
+
+
+def reach_late_deaths(entries: Entries, omop: Omop, clock: Clock) -> None:
+    """Extend follow-up to a death within `deaths_within` of the period's end, or count such deaths.
+
+    The model lets a period end at the last clinical event, which a death at home is not. A person
+    who left the cohort before the period ended is not followed further.
+    """
+    if entries.kinds.get("death") != "instant":
+        return
+
+    def within(micros: int) -> str:
+        day_of_death = f"death - pmod(death, {instants.DAY}L)"
+        return f"`end` = period_end AND death > `end` AND {day_of_death} - `end` <= {micros}L"
+
+    if omop.deaths_within is None:
+        uncounted = "_death > _end AND coalesce(_death <= _cutoff, true)"
+        for name, days in (("died_soon_after", _SOON), ("died_year_after", _YEAR)):
+            entries.tallies[name] = f"{uncounted} AND {within(days * instants.DAY)}"
+    elif omop.deaths_within:
+        soon = within(round(min(omop.deaths_within * clock.micros_per_unit, 1e18)))
+        entries.frame = entries.frame.withColumns(
+            {
+                "end": F.expr(f"IF({soon}, death, `end`)"),
+                "end_form": F.expr(f"IF({soon}, death_form, end_form)"),
+            }
+        )
+
+
+def late_death_warnings(totals: Mapping[str, Any], unit: str) -> Iterator[Notice]:
+    """From the tallies of `reach_late_deaths`."""
+    count, period = totals.get("died_soon_after"), f"{_SOON} days"
+    if not count and not totals["deaths"]:
+        count, period = totals.get("died_year_after"), "a year"
+    if count:
+        yield Notice(
+            "deaths_after_follow_up",
+            f"omop: {count:,} deaths lie within {period} after the end of the observation period, "
+            "and do not count. If periods end at the last clinical event, set omop.deaths_within "
+            f"(in {unit}) to extend follow-up to such a death. If they end with enrolment, set it "
+            "to 0.",
+        )
 
 
 def _first_entries(cohort: ParsedTable) -> DataFrame:

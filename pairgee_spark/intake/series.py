@@ -71,7 +71,8 @@ def _limit_follow_up(entries: Entries, states: DataFrame, rule: Scores) -> None:
     ends = ["bigint(NULL)" if "end" in entries.kinds else "greatest(max(time), 0L)"]
     if rule.max_gap is not None:
         expiry = f"time + {ticks.to_ticks(rule.max_gap)}L"
-        lapses = f"following IS NULL OR following > 0 AND following > {expiry}"
+        latest = f"{expiry} + {ticks.slack(rule.max_gap)}L"
+        lapses = f"following IS NULL OR following > 0 AND following > {latest}"
         ends.append(f"min(IF({lapses}, greatest({expiry}, 0L), NULL))")
     totals = (
         "min(time) <= 0 AS _has_baseline",

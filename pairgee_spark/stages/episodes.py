@@ -4,7 +4,7 @@ from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
 from pairgee_spark.records.cohort import Cohort
-from pairgee_spark.records.ticks import LIMIT, NEVER, PER_UNIT, to_ticks
+from pairgee_spark.records.ticks import LIMIT, NEVER, PER_UNIT, exact_ticks, slack, to_ticks
 
 
 def in_order() -> WindowSpec:
@@ -22,6 +22,37 @@ def all_rows() -> WindowSpec:
 def by_subject(frame: DataFrame, partitions: int) -> DataFrame:
     """A per-subject table, ready to be joined without moving or reordering the other side."""
     return frame.repartition(partitions, "subject_id").hint("shuffle_hash")
+
+
+def _with_previous_end(rows: DataFrame, none: Column, *others: Column) -> DataFrame:
+    """Replace `end` by `previous_end`, the latest end of the rows before, or else `none`.
+
+    The row just before is not enough: (10, 30), (12, 14) and (20, 22) are one episode.
+    """
+    previous_end = F.coalesce(F.max("end").over(earlier_rows()), none)
+    return rows.select("*", previous_end.alias("previous_end"), *others).drop("end")
+
+
+def _opens_episode(gap: float) -> Column:
+    """The rule of merging: a row that starts by `previous_end` plus `gap` joins that episode."""
+    return F.col("start") > F.col("previous_end") + gap
+
+
+def merged_spans(spans: DataFrame, gap: float, *totals: Column) -> DataFrame:
+    """Merge rows of `subject_id`, `start` and `end` on any one clock, before time zero is known.
+
+    An end is null while a span goes on. `totals` are further aggregates of each merged span.
+    """
+    never = F.lit(NEVER).cast(spans.schema["start"].dataType)
+    rows = spans.withColumns({"_end": F.col("end"), "end": F.coalesce("end", never)})
+    rows = _with_previous_end(rows, -never).withColumnRenamed("_end", "end")
+    so_far = in_order().rangeBetween(Window.unboundedPreceding, Window.currentRow)
+    rows = rows.withColumn("_span", F.count(F.when(_opens_episode(gap), 1)).over(so_far))
+    end = F.when(F.count("end") == F.count("start"), F.max("end"))
+    merged = rows.groupBy("subject_id", "_span").agg(
+        F.min("start").alias("start"), end.alias("end"), *totals
+    )
+    return merged.drop("_span")
 
 
 def merged_onsets(cohort: Cohort, merge_gap: float, washout: float, partitions: int) -> DataFrame:
@@ -46,17 +77,16 @@ def merged_onsets(cohort: Cohort, merge_gap: float, washout: float, partitions: 
     )
     kept = ["subject_id", "follow_up", "died", "history_start"]
     start = F.coalesce(_in_ticks("start", cohort.episode_scale), F.lit(NEVER))
-    end = F.coalesce(_in_ticks("end", cohort.episode_scale) + to_ticks(washout), F.lit(NEVER))
+    end = F.coalesce(_in_ticks("end", cohort.episode_scale, washout), F.lit(NEVER))
     rows = rows.select(*kept, start.alias("start"), end.alias("end"))
     timely = F.col("start") <= F.col("follow_up")
-    rows = rows.select(*kept, "start", F.when(timely, F.col("end")).alias("end")).select(
-        *kept,
-        "start",
-        F.coalesce(F.max("end").over(earlier_rows()), F.lit(-NEVER)).alias("previous_end"),
+    rows = _with_previous_end(
+        rows.select(*kept, "start", F.when(timely, F.col("end")).alias("end")),
+        F.lit(-NEVER),
         F.count(F.lit(1)).over(earlier_rows()).alias("matched"),
         F.count("end").over(earlier_rows()).alias("timely"),
     )
-    opens = timely & (F.col("start") > F.col("previous_end") + to_ticks(merge_gap))
+    opens = timely & _opens_episode(to_ticks(merge_gap) + slack(merge_gap) + slack(washout))
     return rows.where(opens | (F.col("start") == NEVER))
 
 
@@ -70,9 +100,11 @@ def merged_episodes(cohort: Cohort, merge_gap: float, washout: float, partitions
     )
 
 
-def _in_ticks(column: str, scale: float) -> Column:
+def _in_ticks(column: str, scale: float, plus: float = 0) -> Column:
+    """From time zero, with `plus` units added before the one rounding."""
+    whole, fraction = exact_ticks(plus)
     elapsed = F.col(column) - F.col("episode_origin")
     if scale != 1:
-        elapsed = F.rint(elapsed * scale)
+        elapsed = F.rint(elapsed * scale + fraction)
     clamped = F.when(elapsed > LIMIT, LIMIT).when(elapsed < -LIMIT, -LIMIT).otherwise(elapsed)
-    return clamped.cast("long")
+    return clamped.cast("long") + whole

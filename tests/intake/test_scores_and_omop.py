@@ -3,7 +3,7 @@
 import pytest
 
 from pairgee_spark.config import load_config
-from pairgee_spark.errors import ConfigError
+from pairgee_spark.errors import ConfigError, DataError
 from tests.intake.support import cohort_of, episodes_of, removed, settings, subjects_of, write
 
 SCORES = """
@@ -47,6 +47,14 @@ def test_follow_up_ends_at_a_gap_in_the_scores(spark, tmp_path):
     cohort = scored(spark, tmp_path, 20, threshold=1, reached="at_most", max_gap=2)
     assert subjects_of(cohort) == {"a": (6,), "b": (4,)}
     assert episodes_of(cohort) == [("a", 0, 9), ("b", 2, None)]
+
+
+@pytest.mark.parametrize(
+    ("reached", "episodes"),
+    [("above", [("a", -2, 0)]), ("below", [("a", 0, 9), ("b", 2, None)])],
+)
+def test_a_score_at_the_threshold_is_neither_above_nor_below(spark, tmp_path, reached, episodes):
+    assert episodes_of(scored(spark, tmp_path, 20, threshold=5, reached=reached)) == episodes
 
 
 @pytest.fixture
@@ -125,6 +133,43 @@ def test_omop_from_an_index_visit(spark, omop):
     omop["omop"] |= {"index": {"episode": "first"}, "deaths": False}
     cohort = cohort_of(spark, omop | {"model": {"formula": "1"}})
     assert subjects_of(cohort, "history_start") == {"1": (44, -16 * 10**9)}
+
+
+def test_omop_does_not_pool_cohort_definitions(spark, omop, tmp_path):
+    cohort = """
+        cohort_definition_id,subject_id,cohort_start_date,cohort_end_date
+        7,1,2020-01-11,2020-12-31
+        8,2,2020-01-02,2020-01-05
+    """
+    omop["omop"]["cohort"] = {"path": write(tmp_path, "c.csv", cohort)}
+    with pytest.raises(DataError, match="several cohort definitions, such as 7 and 8"):
+        cohort_of(spark, omop)
+
+
+@pytest.mark.slow
+def test_omop_deaths_just_after_the_period_are_counted_or_reached(spark, omop, tmp_path):
+    write(tmp_path, "death.csv", "person_id,death_date\n1,2020-06-01\n2,2020-01-24")
+    cohort = cohort_of(spark, omop)
+    assert subjects_of(cohort, "died") == {"1": (10, False), "2": (20, False)}
+    [warning] = [w for w in cohort.warnings if w.code == "deaths_after_follow_up"]
+    assert "1 deaths lie within 60 days" in warning.message
+    omop["omop"]["deaths_within"] = 3
+    cohort = cohort_of(spark, omop)
+    assert subjects_of(cohort, "died") == {"1": (10, False), "2": (23, True)}
+    assert not cohort.warnings
+
+
+@pytest.mark.slow
+def test_omop_from_a_catalog_schema(spark, omop, tmp_path):
+    spark.sql(f"CREATE DATABASE cdm LOCATION '{tmp_path / 'cdm'}'")
+    try:
+        for file in tmp_path.glob("*.csv"):
+            rows = spark.read.csv(str(file), header=True, inferSchema=True)
+            rows.write.format("parquet").saveAsTable(f"cdm.{file.stem}")
+        cohort = cohort_of(spark, omop | {"omop": {"schema": "cdm"}}, ["age"])
+        assert subjects_of(cohort, "died", "age") == {1: (10, False, 69), 2: (5, True, 60)}
+    finally:
+        spark.sql("DROP DATABASE cdm CASCADE")
 
 
 @pytest.mark.parametrize(
