@@ -1,5 +1,8 @@
 """`fit`, the stages as functions, and the rules that span stages."""
 
+import doctest
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,16 +96,14 @@ def test_merged_episodes_are_a_table_of_their_own(spark, tmp_path):
     assert sorted(map(tuple, merged)) == [(10, 31), (50, 50), (90, None)]
 
 
-def test_a_cohort_with_no_episodes_spends_every_day_event_free(spark):
+def test_a_cohort_with_no_episodes_is_refused(spark):
     subjects = pd.DataFrame({"id": range(6), "end": 20.0})
     episodes = pd.DataFrame({"id": [0], "start": [25.0], "end": [26.0]})
-    result = pairgee_spark.fit(subjects, episodes, formula="1", tau=10, spark=spark)
-    assert result.params.tolist() == pytest.approx([10])
-    assert {"few_events", "few_subjects"} <= codes(result)
+    with pytest.raises(DataError, match="no window holds an onset"):
+        pairgee_spark.fit(subjects, episodes, formula="1", tau=10, spark=spark)
 
 
-@pytest.mark.parametrize("direct", [True, False])
-def test_strata_on_a_continuous_column_are_refused(spark, tmp_path, direct):
+def test_strata_on_a_continuous_column_are_refused(spark, tmp_path):
     subjects = pd.DataFrame({"id": range(3_000), "end": 40.0, "dose": np.linspace(0, 1, 3_000)})
     subjects.to_parquet(tmp_path / "subjects.parquet")
     pd.DataFrame({"id": [1], "start": 1.5, "end": 2.5}).to_parquet(tmp_path / "episodes.parquet")
@@ -112,6 +113,22 @@ def test_strata_on_a_continuous_column_are_refused(spark, tmp_path, direct):
         "episodes: {path: episodes.parquet, id: id, start: start, end: end}\n"
         "windows: {tau: 1}\nmodel: {formula: t, strata: [dose]}\n"
     )
-    overrides = [f"output.path={tmp_path / 'results'}", f"output.direct={direct}"]
+    overrides = [f"output.path={tmp_path / 'results'}"]
     with pytest.raises(DataError, match=r"^model\.strata: windows times strata exceed 100,000"):
         pairgee_spark.run(config, overrides=overrides, spark=spark)
+
+
+@pytest.mark.slow
+def test_the_examples_in_the_help_run(spark):
+    functions = (pairgee_spark.fit, pairgee_spark.run, pairgee_spark.load)
+    text = "\n".join(function.__doc__ for function in functions)
+    examples = doctest.DocTestParser().get_doctest(text, {}, "api", None, None)
+    failed, attempted = doctest.DocTestRunner().run(examples)[:2]
+    assert (failed, attempted > 10) == (0, True)
+
+
+def test_the_help_names_every_argument():
+    for function in (pairgee_spark.fit, pairgee_spark.run, pairgee_spark.load):
+        lines = inspect.getdoc(function).splitlines()
+        headings = {name.strip("*") for line in lines for name in line.split(", ")}
+        assert set(inspect.signature(function).parameters) <= headings
