@@ -25,3 +25,4 @@ model:
   # Chronic conditions are coded 1 for yes and 2 for no.
   formula: BENE_SEX_IDENT_CD + I(2 - SP_CHF) + I(2 - SP_DIABETES)
   death: event
+report: {episode: hospital stay}

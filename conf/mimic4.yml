@@ -20,3 +20,4 @@ windows: {tau: 30, every: 30, until: 360, unit: days}
 model:
   formula: gender + anchor_age
   death: event
+report: {episode: hospital stay}

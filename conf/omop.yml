@@ -19,3 +19,4 @@ windows: {tau: 30, every: 30, until: 360, unit: days}
 model:
   formula: age + gender_concept_id  # age is the year of time zero minus year_of_birth
   death: event
+report: {episode: hospital stay}

@@ -1,4 +1,4 @@
-# Does rhDNase add days free of a pulmonary exacerbation, in the next 28?
+# Does rhDNase delay the next pulmonary exacerbation? Counted up to 28 days.
 #
 # Data: Genentech's 1992 trial in cystic fibrosis (Therneau and Hamilton 1997), from R's
 # survival package. One row per course of antibiotics, or one row of NA where there was none.
@@ -18,3 +18,8 @@ model:
   formula: trt + fev  # treatment (1 is rhDNase), and lung function at entry (% of predicted)
 effects:
   standardize: {trt: [0, 1]}  # the cohort's mean with nobody treated, and with everybody
+report:
+  title: rhDNase and pulmonary exacerbations in cystic fibrosis
+  episode: exacerbation
+  labels: {trt: Treatment, fev: FEV1 (% of predicted)}
+  levels: {trt: {0: placebo, 1: rhDNase}}

@@ -19,3 +19,4 @@ measurements:
 windows: {tau: 30, every: 30, until: 180, unit: days}
 model:
   formula: med + t  # med is 1 while on antidepressants
+report: {episode: worsening}

@@ -22,3 +22,4 @@ history: {lookback: 365}
 model:
   formula: GENDER + I(INCOME / 10000)
   death: event
+report: {episode: hospital or emergency visit}
