@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from pairgee_spark.api import fit, load, run
 from pairgee_spark.errors import ConfigError, DataError, PairGeeError, SetupError, WarningError
+from pairgee_spark.spark.session import get_session
 from pairgee_spark.storage.runs import list_runs, prune_runs
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ __all__ = [
     "WarningError",
     "__version__",
     "fit",
+    "get_session",
     "list_runs",
     "load",
     "prune_runs",

@@ -57,7 +57,7 @@ class Describer:
         return cls(
             variables={_key(name): _tallied(covariates[name], design) for name in names},
             needed=list(design.columns.values()),
-            by=Tallied(by.column, limit) if by else None,
+            by=Tallied(by.column, limit, order=by.order) if by else None,
             by_name=by.name if by else None,
             grid=windows.summary.grid,
             tau=config.windows.tau,
@@ -133,7 +133,7 @@ def _tallied(covariate: Covariate, design: Design) -> Tallied:
     as_categories = re.compile(rf"\bC\(`?{re.escape(covariate.name)}`?[,)]")
     limit = MAX_COLUMNS + 1 if any(map(as_categories.search, design.terms)) else 2
     limit = MAX_LEVELS if covariate.categorical else limit
-    return Tallied(covariate.column, limit, covariate.time_varying)
+    return Tallied(covariate.column, limit, covariate.time_varying, covariate.order)
 
 
 def _points(value: str, grid: np.ndarray, sums: np.ndarray) -> Iterator[CurvePoint]:

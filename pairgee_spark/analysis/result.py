@@ -176,8 +176,8 @@ class Result(Estimates, Plotting):
         """The rows that each `step` has `removed` from each `table`, and those `remaining`.
 
         Example:
-            >>> result.attrition.set_index("step").loc["not at risk"].tolist()
-            ['windows', 252, 3578]
+            >>> result.attrition.query("step == 'not at risk'")["removed"].tolist()
+            [252]
         """
         return pd.DataFrame(to_json(self._record.attrition))
 

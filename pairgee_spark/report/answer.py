@@ -216,8 +216,8 @@ def _caution(record: RunRecord, row: Estimate, tipping_point: float | None) -> s
     if gap:
         yardstick = f", on top of the {_two_digits(gap)} {unit} that their history explains"
     return (
-        f"For this finding to vanish, {who} would have to differ from the rest by a further "
-        f"{_two_digits(tipping_point)} {unit}{yardstick}."
+        f"For this finding to vanish, {who} would have to differ from the rest by at least "
+        f"{_two_digits(tipping_point)} more {unit}{yardstick}."
     )
 
 

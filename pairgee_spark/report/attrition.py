@@ -27,11 +27,11 @@ def count_text(count: int, limit: int) -> str:
 
 
 def roughly(count: int, limit: int) -> str:
-    """A count rounded so that its difference from an exact one on the page is not exact."""
+    """A count as a range, so that its difference from an exact one on the page is not exact."""
     step = max(limit - 1, 1)
     if is_small(count, limit) or not count or step == 1:
         return count_text(count, limit)
-    return f"about {round(count / step) * step:,}"
+    return f"{count - count % step:,}–{count - count % step + step - 1:,}"
 
 
 def shown_attrition(steps: Sequence[AttritionStep], limit: int) -> dict[str, list[Step]]:
@@ -64,9 +64,10 @@ def part_of(steps: Sequence[AttritionStep], tables: Sequence[str], count: int, l
     It is exact, unless it would give away a small number of other rows. Then it is the range
     that follows from the attrition table, so the two never disagree.
     """
-    last = next((step for step in reversed(steps) if step.table in tables), None)
-    if last is None or count < limit or not 0 <= last.remaining - count < limit:
+    own = [step for step in steps if step.table in tables]
+    if not own or not limit <= count <= own[-1].remaining:
         return count_text(count, limit)
+    last = own[-1]
     further = AttritionStep(last.table, "", last.remaining - count, count)
     return shown_attrition([*steps, further], limit)[last.table][-1].remaining
 

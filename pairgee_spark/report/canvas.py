@@ -45,7 +45,7 @@ def as_image(draw: Callable[[Axes], object], width: float = 4.5) -> str:
     """A drawing as an SVG data address. Margins are fixed, since a layout pass doubles the time."""
     figure = Figure(figsize=(width, 3.1), facecolor="white")
     figure.set_layout_engine("none")
-    ax = figure.add_axes((0.85 / width, 0.16, 1 - 1 / width, 0.72), facecolor="white")
+    ax = figure.add_axes((0.92 / width, 0.16, 1 - 1.04 / width, 0.72), facecolor="white")
     ax.tick_params(colors=INK, labelsize=9)
     ax.locator_params(nbins=6)
     draw(ax)

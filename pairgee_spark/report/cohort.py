@@ -13,6 +13,7 @@ from pairgee_spark.records.description import Group, Spread
 from pairgee_spark.records.result import RunRecord
 from pairgee_spark.report.attrition import count_text, is_small, part_of, roughly
 from pairgee_spark.report.labels import value_label, variable_label
+from pairgee_spark.report.terms import values_of
 from pairgee_spark.report.wording import number
 
 WITHHELD = "withheld"
@@ -137,7 +138,8 @@ def _category_rows(
 ) -> Iterator[Row]:
     """By group if two or more sets of categories are then left, and otherwise for everyone."""
     limit, label = record.config.output.min_count, variable_label(record, name)
-    values = list(dict.fromkeys(v for group in columns[0] for v in group.categories[name]))
+    found = (value for group in columns[0] for value in group.categories[name])
+    values = list(dict.fromkeys([*(values_of(record, name) or ()), *found]))
     sizes = [_size(column) for column in columns]
     known = [[sum(g.categories[name].get(v, 0) for g in own) for own in columns] for v in values]
     known_array = np.array(known, dtype=int).reshape(len(values), len(columns))
@@ -156,7 +158,7 @@ def _category_rows(
 
 
 def _outcome_rows(record: RunRecord, columns: Sequence[Sequence[Group]]) -> Iterator[Row]:
-    """Where the total is a range, the groups are rounded, or they would add up to it."""
+    """Where the total is a range, the groups are ranges too, or they would add up to it."""
     limit, totals = record.config.output.min_count, headline_counts(record)
     events = [sum(group.events for group in column) for column in columns]
     total = totals[_events_label(record)]

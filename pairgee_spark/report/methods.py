@@ -53,7 +53,7 @@ def _time_zero(config: Config) -> str:
         return f"Time zero is the start of a subject's first {begun}."
     if start is not None:
         is_column = isinstance(start, str) and not start[:1].isdigit()
-        return f"Time zero is each subject's {start}." if is_column else f"Time zero is {start}."
+        return f"Time zero is {f'the time in column {start}' if is_column else start}."
     if config.subjects is None:
         return "Time zero is the start of a subject's first row."
     return "Time zero is the moment from which the data count each subject's times."
@@ -91,7 +91,8 @@ def _episode(config: Config) -> str:
         columns if isinstance(columns, str) else "/".join(columns or ())
         for columns in (config.episodes.start, config.episodes.end, config.episodes.length)
     )
-    return f"{each} runs from {start} {f'to {end}' if end else f'for {length}'}."
+    until = f"to that in column {end}" if end else f"for the length in column {length}"
+    return f"{each} runs from the time in column {start} {until}."
 
 
 def _merging(config: Config) -> list[str]:

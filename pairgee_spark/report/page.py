@@ -160,10 +160,10 @@ def _variations(record: RunRecord) -> list[tuple[str, str]]:
             "It did not converge, and is not shown." * (not own.converged),
         ]
         codes = {warning.code for warning in record.warnings}
-        sentences += [
-            f"Warning: {title[0].lower()}{title[1:]}."
-            for title in (WARNING_CODES.get(c, c) for c in own.warnings if c not in codes)
-        ]
+        if titles := [WARNING_CODES.get(code, code) for code in own.warnings if code not in codes]:
+            sentences.append(
+                f"Its own warnings: {'; '.join(t[0].lower() + t[1:] for t in titles)}."
+            )
         found.append((own.name, " ".join(filter(None, sentences))))
     return found
 

@@ -25,6 +25,8 @@ class Tallied:
     column: str
     limit: int
     time_varying: bool = False
+    order: tuple[str, ...] = ()
+    """The order of the categories, where the source declared one."""
 
     def coded(self, values: pd.Series) -> tuple[np.ndarray, list[str]] | None:
         """Each row's position among the keys, or −1 where missing, and the keys."""
@@ -36,11 +38,12 @@ class Tallied:
         return codes.astype(np.int64), [f"={value_text(value)}" for value in found]
 
     def values_of(self, tally: Sums) -> dict[str, Any] | None:
-        """A merged tally by value, with numbers in order of size. None if there were too many."""
+        """A merged tally by value, in order. None if there were too many."""
         found = {key[1:]: item for key, item in tally.items() if key.startswith("=")}
         if "many" in tally or len(found) > self.limit:
             return None
-        return {value: found[value] for value in sorted(found, key=_natural)}
+        in_order = [*self.order, *sorted(found, key=_natural)]
+        return {value: found[value] for value in in_order if value in found}
 
 
 def value_text(value: Any) -> str:

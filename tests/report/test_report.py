@@ -160,6 +160,6 @@ def test_variations_are_shown_only_where_their_coefficient_means_the_same():
         ("ratio", 50),
     ]
     text = page_text(source)
-    assert "short: Days until x. Warning: too few events" in text
+    assert "short: Days until x. Its own warnings: too few events" in text
     assert "0.250 (0.050 to 0.450)" in text
     assert "0.77" not in text

@@ -69,7 +69,7 @@ def test_labels_come_from_the_configuration_or_else_from_the_source():
 @pytest.mark.parametrize(
     ("point", "expected"),
     [
-        (4.04, "by a further 4.0 days, on top of the 2.0 days that their history explains."),
+        (4.04, "by at least 4.0 more days, on top of the 2.0 days that their history explains."),
         (0, "the doubly robust fit is also compatible with no difference."),
         (29, "No error in predicting those with their episode under way at a window's start"),
     ],
@@ -161,7 +161,7 @@ def test_the_methods_follow_the_settings():
         "Windows of 28 days started every 28 days, from time zero to 56 days",
         "Aalen-Johansen",
         "each level of ward",
-        "Each episode runs from a to b",
+        "Each episode runs from the time in column a to that in column b",
         "500 trees",
         "a second forest (167 trees)",
         "the log link",

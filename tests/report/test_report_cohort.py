@@ -74,3 +74,11 @@ def test_the_deaths_agree_with_the_attrition_and_give_no_small_count_away(deaths
     source["counts"] |= {"deaths": deaths, "events": 333 + deaths}
     counts = headline_counts(record(source))
     assert (counts["New episodes"], counts["Deaths"]) == ("333", expected)
+
+
+def test_the_episodes_do_not_give_a_small_removal_back():
+    """Or adding those who began inside one would tell how many were merged."""
+    source = document()
+    source["attrition"] = steps("episodes", 400, 3)
+    row = cohort_table(record(source)).rows[-1]
+    assert list(row.cells) == ["326–335", "200–209", "130–139"]
