@@ -62,11 +62,9 @@ def publish(
 
 def _record(windows: WindowTable, solution: Solution, run: Run) -> RunRecord:
     config, design, layout = run.config, solution.design, windows.summary
-    fits, sums, leading = (
-        _fits(solution, windows, config),
-        solution.diagnostic_sums,
-        config.model.estimator,
-    )
+    sums, leading = solution.diagnostic_sums, config.model.estimator
+    in_order = sorted(FITS, key=lambda name: name != leading)
+    fits = {name: solution.fits[name] for name in in_order if name in solution.fits}
     estimates = {name: fit.estimates(design) for name, fit in fits.items()}
     tables = {n: records_of(Coefficient, fit.table().reset_index()) for n, fit in estimates.items()}
     covariances = {name: fit.covariance.tolist() for name, fit in fits.items()}
@@ -114,15 +112,6 @@ def _record(windows: WindowTable, solution: Solution, run: Run) -> RunRecord:
         seconds=run.progress.seconds,
         outputs=run.workspace.outputs(windows.invalid is not None),
     )
-
-
-def _fits(solution: Solution, windows: WindowTable, config: Config) -> dict[str, Fit]:
-    """The leading fit first. Where nobody is ever away there is no forest, and all coincide."""
-    fits = dict(solution.fits)
-    if config.fits_doubly_robust and windows.forest is None:
-        fits.setdefault("doubly_robust", fits["weighted"])
-    in_order = sorted(FITS, key=lambda name: name != config.model.estimator)
-    return {name: fits[name] for name in in_order if name in fits}
 
 
 def _details(name: str, fit: Fit, estimates: Estimates, solution: Solution) -> FitDetails:

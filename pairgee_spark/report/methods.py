@@ -173,7 +173,7 @@ def _model(record: RunRecord) -> list[str]:
 
 
 def _sensitivity(record: RunRecord) -> list[str]:
-    if record.sensitivity is None:
+    if record.sensitivity is None or record.forest is None:
         return []
     return [
         "No data show what those not at risk would have done. A finding's tipping point is the "

@@ -35,7 +35,8 @@ def test_with_nobody_away_all_fits_coincide_and_one_subjects_category_is_hidden(
     model = {"formula": "C(ward, Treatment('north'))", "estimator": "doubly_robust"}
     result = run(spark, stays(1), model, {"by": "site"})
     stored = result.to_dict()
-    assert stored["forest"] is stored["sensitivity"] is None
+    assert stored["forest"] is None
+    assert [point["reach"] for point in stored["sensitivity"]["terms"]] == [0, 0, 0]
     np.testing.assert_allclose(result.params, result.unweighted.params)
     assert stored["variables"]["ward"]["subjects"] == {"Zebra": 1, "north": 80, "south": 39}
     assert [group["subjects"] for group in stored["cohort"]["groups"]] == [60, 60]
