@@ -11,19 +11,22 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pairgee_spark.config import Config
-from pairgee_spark.errors import DataError
 from pairgee_spark.intake.account import Account, Rule
+from pairgee_spark.intake.covariates import (
+    CovariateColumn,
+    merged_note,
+    number_rule,
+    read_covariate,
+    review_covariates,
+)
 from pairgee_spark.intake.parsing import cells, instants, placeholders
-from pairgee_spark.intake.parsing.conditions import content, merged_in_condition, with_condition
+from pairgee_spark.intake.parsing.conditions import merged_in_condition, with_condition
 from pairgee_spark.intake.parsing.parser import Parser, Value
-from pairgee_spark.intake.readers.dialect import fold
 from pairgee_spark.intake.table import Declared, Table, reading_errors
 from pairgee_spark.intake.times import Span, TimeColumn, TimeReview
 from pairgee_spark.records.notices import attrition_steps
 from pairgee_spark.spark import sql
 
-_PADDED_NUMBER = r".*[.,](?:[0-9]*0)?|.*[eE].*|[+.,].*|0[0-9].*"
-"""Not the shortest spelling of its number."""
 _KEEPS_LATE_TIMES = ("deaths", "death", "observation_period")
 """Their times cannot be empty. A late death never counts, and `cutoff` ends a period."""
 _TOTALS = ("Total", "TOTAL", "total", "Totals", "Total:", "Sum", "SUM", "Grand Total")
@@ -64,11 +67,8 @@ class Reading:
         self.rules: list[Rule] = []
         self.statistics: dict[str, str] = {}
         self.kinds: dict[str, str | None] = {}
-        self._labels: dict[str, bool] = {}
+        self._covariates: list[CovariateColumn] = []
         self._declared: dict[str, Declared] = {}
-        self._texts: dict[str, str] = {}
-        self._titles: dict[str, str] = {}
-        self._codes: dict[str, tuple[str, str]] = {}
         self._times: list[TimeColumn] = []
         self._checks: list[Rule] = []
         self._prefiltered = False
@@ -79,7 +79,7 @@ class Reading:
             table = with_condition(table, source.where, "_kept", f"{table.block}.where", zone)
             self._filter(table)
             for title in merged_in_condition(account.table, source.where):
-                self._note_merged(title, "in `where`")
+                account.assumptions.append(merged_note(table, title, "in `where`"))
             kept = table.frame.where("_kept")
             sampled = dataclasses.replace(table, frame=kept, samples={})
             self._prefiltered = not table.untyped
@@ -206,56 +206,19 @@ class Reading:
 
     def number(self, role: str, name: str) -> str:
         column, title = self._column(name)
-        return self._numeric(role, self.parser.number(column), title, "")
-
-    def _numeric(self, role: str, value: Value, title: str, alternative: str) -> str:
-        fix = (
-            "Give a number in the column's unit, or an empty cell where the value is unknown. "
-            f"For numbers such as 1,234 set {self.table.block}.decimal.{alternative}"
-        )
-        self._checks.append(Rule(f"not a finite number in '{title}'", value.unreadable, fix))
+        value = self.parser.number(column)
+        self._checks.append(number_rule(value, title, self.table.block))
         self.columns[role] = value.sql
         return value.sql
 
     def covariate(self, role: str, name: str) -> None:
-        column, title = self._column(name)
-        block, source = self.table.block, self.table.source
-        kind = content(self.parser, column)
+        column, _ = self._column(name)
+        covariate = read_covariate(self.parser, self.config, role, name)
+        self._covariates.append(covariate)
         self._declared[role] = self.table.declared.get(column, Declared())
-        if block == "omop" and fold(title).endswith("_id") and title not in source.numeric:
-            kind = "label"
-        if kind == "date":
-            raise DataError(
-                f"{self.table.name}: the covariate '{title}' holds dates. Turn it into a number, "
-                f"such as an age. If each date is a category, list it under {block}.categorical."
-            )
-        self._labels[role], self._titles[role] = kind == "label", title
-        self.statistics[f"{role}_count"] = f"count({role})"
-        if kind != "label":
-            value = (self.parser.flag if kind == "flag" else self.parser.number)(column)
-            if self.table.untyped and title.lower() not in map(str.lower, source.numeric):
-                padded = f"startswith({column}, '0') AND {sql.matches(column, cells.ZERO_PADDED)}"
-                fix = (
-                    f"List '{title}' under {block}.categorical if it holds codes, and under "
-                    f"{block}.numeric if it holds amounts."
-                )
-                self._checks.append(Rule(f"a code with a leading zero in '{title}'", padded, fix))
-            self._numeric(
-                role, value, title, f" If it holds labels, list it under {block}.categorical."
-            )
-            is_text = kind == "number" and self.table.types[column] == "string"
-            if is_text and _is_used_as_category(name, self.config):
-                self._codes[role] = (cells.quantity(column), value.sql)
-                self.columns[f"{role}_code"] = sql.matches(cells.quantity(column), _PADDED_NUMBER)
-                self.statistics[f"{role}_padded"] = f"count_if({role}_code)"
-            return
-        value = self.parser.label(column)
-        fix = f"Set {block}.encoding, or save the whole file in one encoding."
-        self._checks.append(Rule(f"wrongly encoded text in '{title}'", value.unreadable, fix))
-        self.columns[role] = value.sql
-        if block != "omop" and fold(title) not in map(fold, source.categorical):
-            self._texts[role] = title
-            self.statistics[f"{role}_numeric"] = f"count_if({sql.matches(role, cells.NUMBER_LIKE)})"
+        self._checks += covariate.rules
+        self.columns |= covariate.columns
+        self.statistics |= covariate.aggregates
 
     def flag(self, role: str, condition: str, key: str) -> None:
         """Keep a user's SQL condition as the boolean column `role`."""
@@ -275,8 +238,9 @@ class Reading:
         """Run the pass. With `lazy`, a table that is cheap to parse again is not copied."""
         account, table = self.account, self.table
         lazy = lazy and table.rereadable and not self.parser.reads_text
+        cells_read = self.parser.apply(self.frame)
         frame, statistics = account.screen(
-            self.parser.apply(self.frame),
+            cells_read,
             [*self.rules, *(rule for rule in self._checks if rule.condition != "false")],
             self.columns,
             shown=self.shown,
@@ -286,11 +250,10 @@ class Reading:
         if self._prefiltered:
             self._count_excluded()
         frame, spans = self._review_times(frame, statistics)
-        self._review_covariates(statistics)
-        frame = frame.drop(*(f"{role}_code" for role in (*self.kinds, *self._codes)))
-        return ParsedTable(
-            account, frame, self.kinds, statistics, self._labels, self._declared, spans
-        )
+        review_covariates(self._covariates, statistics, account, cells_read)
+        labels = {covariate.role: covariate.is_label for covariate in self._covariates}
+        frame = frame.drop(*(f"{role}_code" for role in (*self.kinds, *labels)))
+        return ParsedTable(account, frame, self.kinds, statistics, labels, self._declared, spans)
 
     def _review_times(
         self, frame: DataFrame, statistics: dict[str, Any]
@@ -311,45 +274,6 @@ class Reading:
                 )
         return frame, spans
 
-    def _review_covariates(self, statistics: dict[str, Any]) -> None:
-        account, table = self.account, self.table
-        is_read = statistics["rows"] or account.attrition[-1].step == "no value"
-        empty = [title for role, title in self._titles.items() if not statistics[f"{role}_count"]]
-        if empty and is_read and not account.faults:
-            among = " that `where` keeps" if table.source.where else ""
-            raise DataError(
-                *(
-                    f"{table.name}: the covariate '{title}' is empty in every row{among}. Check "
-                    "that it is the right column and that its values were exported."
-                    for title in empty
-                )
-            )
-        for role, (text, number) in self._codes.items():
-            if statistics[f"{role}_padded"] and self._has_merged_spellings(text, number):
-                self._note_merged(self._titles[role], "in the model")
-        for role, title in self._texts.items():
-            if 2 * statistics[f"{role}_numeric"] >= statistics[f"{role}_count"] > 0:
-                account.assumptions.append(
-                    f"{table.name}: '{title}' was read as categories, although it mostly looks "
-                    f"like numbers. List it under {table.block}.categorical if that is right, and "
-                    f"under {table.block}.numeric if not."
-                )
-
-    def _has_merged_spellings(self, text: str, number: str) -> bool:
-        """This scans the table again, so it is only for codes that are spelled oddly."""
-        pairs = self.parser.apply(self.frame).selectExpr(f"{text} AS text", f"{number} AS number")
-        spellings = pairs.groupBy("number").agg(F.expr("min(text) != max(text) AS merged"))
-        with reading_errors(self.table.name):
-            return bool(spellings.agg(F.expr("max(merged AND number IS NOT NULL)")).collect()[0][0])
-
-    def _note_merged(self, title: str, use: str) -> None:
-        table = self.account.table
-        self.account.assumptions.append(
-            f"{table.name}: '{title}' was read as numbers, so spellings that differ, as 345.1 and "
-            f"345.10 do, are one value {use}. If they are different codes, list it under "
-            f"{table.block}.categorical, and put its codes in 'quotes' wherever you compare them."
-        )
-
     def _count_excluded(self) -> None:
         """On a typed table `where` runs in the scan itself, so the rows are counted apart."""
         first = self.account.attrition[0]
@@ -358,13 +282,3 @@ class Reading:
         if total > first.remaining:
             remaining = {first.step: total, "excluded by where": first.remaining}
             self.account.attrition[:1] = attrition_steps(first.table, total, remaining)
-
-
-def _is_used_as_category(name: str, config: Config) -> bool:
-    """Whether the model stratifies on a covariate, makes a factor of it or tests its equality."""
-    word = f"`?{re.escape(name)}`?"
-    factor = rf"\b(?:C|factor|ordered|relevel)\(\s*{word}\s*[,)]"
-    equality = rf"(?<!\w){word}\s*(?:[=!]=|%in%|\.isin)"
-    return name in config.model.strata or bool(
-        re.search(f"{factor}|{equality}", config.model.formula)
-    )

@@ -9,6 +9,7 @@ from pairgee_spark.records.serial import to_json
 from pairgee_spark.storage.workspace import Stage
 
 SUBJECTS = {"id": "id", "end": "end"}
+GUARDS = {"many_rows_lost", "implausible_data", "unmatched_episodes"}
 EPISODES = {"id": "id", "start": "start", "end": "end"}
 
 

@@ -13,12 +13,14 @@ import pairgee_spark
 from pairgee_spark.cli.check import check
 from pairgee_spark.config import load_config
 from pairgee_spark.errors import PairGeeError
+from pairgee_spark.simulation import SCENARIOS, scenario
+from pairgee_spark.simulation.generate import simulate
+from tests.intake.support import GUARDS
 
 CASES = Path(__file__).parents[1] / "cases" / "misreads"
 CLEAN = [25.922079, 1.686956, -0.083245]
 WITH_DEATHS = [25.667641, 1.847090, -0.083005]
 FILTERED = [27.512666, 2.417033, -0.115119]
-GUARDS = {"many_rows_lost", "implausible_data", "unmatched_episodes"}
 
 FITS = [
     ("parquet-duration/config", [], CLEAN),
@@ -116,3 +118,11 @@ def test_a_declared_order_sets_the_reference(spark, tmp_path):
     for formula, expected in [("C(dose, contr.poly)", -1.9728), ("I(dose >= 'low')", -2.9911)]:
         result = pairgee_spark.fit(subjects, episodes, formula=formula, spark=spark, **keys)
         assert result.params.iloc[1] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_no_scenario_raises_a_guard(spark, tmp_path, name):
+    simulate(spark, scenario(name), 1_000, 1, str(tmp_path), "parquet")
+    found = check(load_config(tmp_path / "config.yml"), spark)["warnings"]
+    assert [w for w in found if w["code"] in {*GUARDS, "input_assumption"}] == []

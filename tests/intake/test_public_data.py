@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 import pairgee_spark
+from tests.intake.support import GUARDS
 
 pytestmark = pytest.mark.slow
 
@@ -57,6 +58,7 @@ def assert_counts(document, counts):
     found = document["counts"] | {"episodes": episodes[-1]["remaining"]}
     assert {key: found[key] for key in counts} == counts
     assert all(np.isfinite(row["std_error"]) for row in document["coefficients"])
+    assert [warning for warning in document["warnings"] if warning["code"] in GUARDS] == []
 
 
 def earlier(end, death):
