@@ -118,6 +118,8 @@ def _column(config: Config, block: str, key: str) -> str:
     """The column that a key names, for a message. The key itself where it names none."""
     if config.omop:
         return f"OMOP's {'visit' if block == 'episodes' else 'observation period'} {key}"
+    if block in ("subjects", "episodes") and getattr(config, block) is None:
+        block = "states" if config.states else "scores"
     given = getattr(getattr(config, block, None), key, None)
     return f"'{given}' ({block}.{key})" if isinstance(given, str) else f"{block}.{key}"
 
@@ -157,7 +159,7 @@ def _limit(step: AttritionStep, config: Config) -> _Limit:
             "is set if times do not count from each subject's time zero.",
         )
     if step.step == "merged into another episode":
-        is_asked = config.merge_gap or config.washout or config.states
+        is_asked = config.merge_gap or config.washout
         return _Limit(
             1 if config.states else 0.9 if is_asked else 0.5,
             f"Check that {_column(config, 'episodes', 'end')} is each episode's end, in the unit "

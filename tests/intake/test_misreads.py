@@ -57,8 +57,7 @@ REFUSALS = [
     ("excel-swapped-dates/config", [], "'entry'.*day and month swapped"),
     ("r-exports/config-ifelse", [], "'dod'.*true years: r gives 2021"),
     ("r-exports/config-ifelse-sas", [], "all 20 deaths in 'dod'.*before time zero"),
-    ("formula-messages/config-caret", [], r"\*\*"),
-    ("formula-messages/config-power", [], r"I\(age ?\*\* ?2\)"),
+    ("formula-messages/config-power", [], r"write I\(age\^2\)"),
     ("no-events/config", [], "no window holds"),
     ("nobody-at-risk/config", [], "at risk|episodes: "),
 ]
@@ -99,6 +98,13 @@ def test_check_warns_of_unmatched_rows(spark, tmp_path, case, table):
     (warning,) = (warning for warning in found if warning["code"] in GUARDS)
     assert warning["code"] == "unmatched_episodes"
     assert re.match(rf"{table}: \d+% of the {table} belong to no subject", warning["message"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["config", "config-caret"])
+def test_formulas_as_r_users_type_them_are_valid(spark, tmp_path, case):
+    found = check(configured(f"formula-messages/{case}", tmp_path), spark)
+    assert found["counts"]["windows"] == 360
 
 
 @pytest.mark.slow
