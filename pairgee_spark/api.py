@@ -225,7 +225,7 @@ def fit(
         "output": {"path": output} if isinstance(output, str | os.PathLike) else output,
         "fail_on": fail_on,
     }
-    frames = (subjects, episodes, (states or {}).get("data"))
+    frames: tuple[Any, ...] = (subjects, episodes, (states or {}).get("data"))
     own = (f.sparkSession for f in frames if hasattr(type(f), "sparkSession"))
     return run(config, spark or next(own, None))
 

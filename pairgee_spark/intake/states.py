@@ -160,7 +160,7 @@ class Timelines:
             *(f"{self.form} AS {role}_form" for role in ("start", "end")),
         )
         statistics = {**self.rows.statistics, "rows": self.totals["episodes"]}
-        kinds = dict.fromkeys(("start", "end"), self.kind)
+        kinds = {"start": self.kind, "end": self.kind}
         return ParsedTable(self.rows.account, frame, kinds, statistics, spans=self.rows.spans)
 
     def as_subjects(self, account: Account) -> ParsedTable:

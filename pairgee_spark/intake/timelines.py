@@ -187,7 +187,9 @@ def _read(table: pa.Table, subject: np.ndarray) -> _Rows:
 
 def _sorted(rows: _Rows) -> _Rows:
     """By subject and start. The further keys are slow to sort by, and matter only at ties."""
-    order = np.lexsort((rows.start, rows.subject))
+    step = np.diff(rows.subject)
+    in_order = ((step > 0) | (step == 0) & (rows.start[1:] >= rows.start[:-1])).all()
+    order = rows.source.copy() if in_order else np.lexsort((rows.start, rows.subject))
     tied = _as_before(rows.subject[order], rows.start[order])
     tied |= np.roll(tied, -1)
     some = rows[order[tied]]
