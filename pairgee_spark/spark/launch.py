@@ -33,6 +33,7 @@ _SHIPPED_WITH_SPARK = (
     "org.slf4j:*",
 )
 TEMPORARY_WAREHOUSE = "pairgee-warehouse-"
+_LONGEST_SOCKET_FOLDER = 58
 _LOG_LEVELS = ("off", "fatal", "error", "warn", "info", "debug", "trace", "all")
 
 
@@ -79,6 +80,8 @@ def start_local(delta: bool, preload: Preload) -> "SparkSession":
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         if chosen.get("spark.master", "").startswith("local-cluster"):
             del settings["spark.authenticate"]  # its processes would need a secret from the user
+        else:
+            settings |= _socket_settings()
     for key in {"spark.jars.packages", "spark.sql.extensions"} & set(chosen) & set(settings):
         if "delta" not in chosen[key].lower():  # these are lists, and both entries are needed
             settings[key] += "," + chosen.pop(key)
@@ -101,6 +104,23 @@ def start_local(delta: bool, preload: Preload) -> "SparkSession":
     if is_local and preload.workers:
         preload.on_workers(spark)
     return spark
+
+
+def _socket_settings() -> dict[str, str]:
+    """Reach Python workers by Unix sockets (Spark 4.1+), as loopback TCP can hang on large batches.
+
+    These sockets ask for no secret, so only this user may enter their folder.
+    """
+    if os.name != "posix":
+        return {}
+    folder = tempfile.mkdtemp(prefix="pairgee-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    if len(os.fsencode(folder)) > _LONGEST_SOCKET_FOLDER:
+        return {}
+    return {
+        "spark.python.unix.domain.socket.enabled": "true",
+        "spark.python.unix.domain.socket.dir": folder,
+    }
 
 
 def _users_settings() -> dict[str, str]:

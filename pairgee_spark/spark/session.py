@@ -24,8 +24,17 @@ def get_session(
 ) -> "SparkSession":
     """The session that was passed in, else the running one, else the platform's, else a local one.
 
-    With `delta`, a new local session loads Delta Lake, and any other must have it already.
-    A new local session imports the modules of `preload` while it starts.
+    Args:
+        spark: A session to use as it is.
+        delta: Whether a new local session loads Delta Lake. Any other must have it already.
+        preload: Modules that a new local session imports while it starts.
+
+    Returns:
+        The session. One that was already running is never reconfigured.
+
+    Example:
+        >>> get_session().range(3).count()
+        3
     """
     if spark is None:
         try:
