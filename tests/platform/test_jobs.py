@@ -19,6 +19,7 @@ def test_the_study_runs_under_spark_submit(tmp_path):
     for setting in ("spark.ui.enabled=false", "spark.sql.shuffle.partitions=2"):
         submit += ["--conf", setting]
     study = ["paper", "--replicates", "2", "--subjects", "200", "--trees", "16", "--out", "study"]
+    study += ["--settings", "rates"]
     out, _ = finish([*submit, PROJECT / "jobs/run_study.py", *study], tmp_path, env)
     summary = pd.read_csv(tmp_path / "study/summary.csv")
     assert len(summary) and summary["bias"].notna().all()
