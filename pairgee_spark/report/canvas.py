@@ -10,7 +10,7 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 
-from pairgee_spark.report.wording import printable
+from pairgee_spark.report.text import printable
 
 BLUE, GREEN, ORANGE, GREY, INK = "#17609c", "#1b7f5c", "#c8690b", "#8a939c", "#1d2630"
 STYLES: dict[str, dict[str, Any]] = {

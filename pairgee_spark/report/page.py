@@ -19,6 +19,7 @@ from pairgee_spark.report.attrition import shown_attrition
 from pairgee_spark.report.cohort import cohort_table, headline_counts
 from pairgee_spark.report.labels import effect_label, term_label, variable_label
 from pairgee_spark.report.terms import terms_of
+from pairgee_spark.report.text import printable
 
 _NUMBERS = ("estimate", "std_error", "statistic", "ci_low", "ci_high", "p_value")
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
@@ -37,7 +38,7 @@ def coefficient_csv(record: RunRecord) -> bytes:
     for fit in (fit for fit in FITS if fit in record.fits):
         about = [record.config.model.link, record.fits[fit].converged]
         for row in record.table_of(fit):
-            term = wording.printable(row.term)
+            term = printable(row.term)
             term = "'" * term.lstrip().startswith(_FORMULA_STARTS) + term
             writer.writerow([fit, term, *(getattr(row, name) for name in _NUMBERS), *about])
     text = table.getvalue()
@@ -98,7 +99,7 @@ def as_text(text: str) -> Markup:
         may_break = re.search(r"\d", own) and re.search(r"[^\w.,;:()%=]", own)
         return Markup('<span class="whole">{}</span>').format(own) if may_break else escape(own)
 
-    return Markup(" ").join(map(word, wording.printable(text).split(" ")))
+    return Markup(" ").join(map(word, printable(text).split(" ")))
 
 
 @cache
@@ -118,7 +119,7 @@ def _template() -> jinja2.Template:
         number=wording.number,
         p=wording.p_value,
         p_phrase=wording.p_phrase,
-        printable=wording.printable,
+        printable=printable,
         text=as_text,
     )
     return environment.get_template("report.html")

@@ -5,14 +5,13 @@ import html
 from pairgee_spark.records.estimates import Coefficient, Estimate
 from pairgee_spark.records.result import RunRecord
 from pairgee_spark.report.labels import effect_label
-from pairgee_spark.report.text import attrition_text, text_table, warning_text
+from pairgee_spark.report.text import attrition_text, printable, text_table, warning_text
 from pairgee_spark.report.wording import (
     fit_name,
     interval,
     memory_note,
     number,
     p_value,
-    printable,
     quantity,
     scale_note,
 )

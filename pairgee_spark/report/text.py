@@ -4,9 +4,13 @@ import textwrap
 from collections.abc import Sequence
 
 from pairgee_spark.records.notices import AttritionStep, Notice
-from pairgee_spark.report.wording import printable
 
 _WIDTH = 96
+
+
+def printable(text: str) -> str:
+    """Control characters, and others that cannot be seen, as escapes."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def warning_text(warning: Notice) -> str:

@@ -77,8 +77,3 @@ def amount(value: float, unit: str) -> str:
 
 def listed(names: Sequence[str], last: str = "and") -> str:
     return f" {last} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-
-def printable(text: str) -> str:
-    """Control characters, and others that cannot be seen, as escapes."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -90,7 +90,7 @@ def start_local(delta: bool, preload: Preload) -> "SparkSession":
     if SparkConf().contains("spark.master"):
         return SparkSession.builder.config(conf=conf).getOrCreate()
     with tempfile.TemporaryFile() as log, preload.on_driver():
-        try:
+        try:  # the builder would let the JVM print to standard output, which holds the results
             gateway = launch_gateway(
                 conf, {"stdout": 2} if level else {"stdout": log, "stderr": log}
             )

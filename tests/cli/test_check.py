@@ -32,7 +32,8 @@ def test_what_was_found(spark, tmp_path):
     assert "3 subjects, 3 events, 0 deaths; 6 windows, 5 at risk" in text
     assert "2 categories" in text
     assert "bob" not in text
-    assert "------#########---------" in text and "in an episode 5 to 12; followed to 30" in text
+    # A character is 30 / 40 days, so days 5 to 12 touch the 7th to the 16th.
+    assert f"{'-' * 6}{'#' * 10}{'-' * 24}|  in an episode 5 to 12; followed to 30" in text
     assert "in an episode 8 onwards; followed to 10" in text
 
 

@@ -9,7 +9,9 @@ from tests.cohorts import RHDNASE
 
 
 def test_help_imports_neither_spark_nor_pandas():
-    program = "import sys; from pairgee_spark.cli import _parser; _parser(); print(*sys.modules)"
+    program = (
+        "import sys; from pairgee_spark.cli.commands import _parser; _parser(); print(*sys.modules)"
+    )
     loaded = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     )

@@ -99,7 +99,6 @@ def test_another_column_can_put_the_day_first():
     ("values", "cause"),
     [
         (["03/04/2020"], "ambiguous"),
-        (["13/04/2020", "04/13/2020"], "day first in some rows"),
         (["13/04/20"], "two-digit years"),
         (["13-Apr-20"], "two-digit years"),
     ],
@@ -107,6 +106,12 @@ def test_another_column_can_put_the_day_first():
 def test_ambiguous_dates_name_the_key(values, cause):
     with pytest.raises(DataError, match=f"'admitted' .*{cause}.*episodes.date_format"):
         style(values)
+
+
+def test_dates_in_both_orders_get_no_advice_to_choose_one():
+    with pytest.raises(DataError, match=r"'admitted' .*day first in some rows.*yyyy-MM-dd") as both:
+        style(["13/04/2020", "04/13/2020"])
+    assert "date_format" not in str(both.value)
 
 
 @pytest.mark.parametrize(
