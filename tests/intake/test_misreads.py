@@ -20,6 +20,7 @@ from tests.intake.support import GUARDS
 CASES = Path(__file__).parents[1] / "cases" / "misreads"
 CLEAN = [25.922079, 1.686956, -0.083245]
 WITH_DEATHS = [25.667641, 1.847090, -0.083005]
+OTHER_DEATHS = [25.928954, 1.300980, -0.084823]
 FILTERED = [27.512666, 2.417033, -0.115119]
 
 FITS = [
@@ -40,7 +41,7 @@ FITS = [
     ("parquet-unused-types/config-uuid", [], CLEAN),
     # The rest follow the advice of a refusal.
     ("r-exports/config-ifelse", ["subjects.date_format=r"], WITH_DEATHS),
-    ("death-flag-or-placeholder/config", ["subjects.missing_times=[1900-01-01]"], WITH_DEATHS),
+    ("death-flag-or-placeholder/config", ["subjects.missing_times=[1900-01-01]"], OTHER_DEATHS),
     (
         "death-flag-or-placeholder/config-01",
         ["subjects.death=null", "subjects.died=died"],
