@@ -39,4 +39,4 @@ def test_the_commands_print_what_the_page_shows(spark, tmp_path, monkeypatch, ca
                 if target:
                     Path(target).write_text(printed)
     report = Path(printed.rpartition("Report: ")[2].strip()).read_text()
-    assert all(figure in report for figure in ("0.62 days", "2.2 days", "6.8 days", "1.322"))
+    assert all(figure in report for figure in ("0.62 more", "2.2 days", "6.8 more", "1.322"))
