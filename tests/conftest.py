@@ -4,11 +4,14 @@ import pytest
 
 from pairgee_spark.spark.session import get_session
 
+JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -Dspark.sql.codegen.cache.maxEntries=3000"
+"""Small data never repay the JVM's optimiser, and the tests compile the same queries many times."""
+
 
 @pytest.fixture(scope="session")
 def spark():
-    with pytest.MonkeyPatch.context() as patch:  # small data never repay the JVM's optimiser
-        patch.setenv("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAVA_TOOL_OPTIONS", JAVA_OPTIONS)
         return get_session()
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 import yaml
 
 from pairgee_spark.datasets import RHDNASE_CONFIG
+from tests.conftest import JAVA_OPTIONS
 
 PROJECT = Path(__file__).parents[2]
 PAIRGEE = [sys.executable, "-m", "pairgee_spark"]
@@ -55,7 +56,7 @@ def write_analysis(folder):
 def environment(**changes):
     """This process's variables, without those that a Spark session in it has set."""
     kept = {k: v for k, v in os.environ.items() if not k.startswith(("PYSPARK_", "SPARK_"))}
-    kept["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1"  # short runs never repay the optimiser
+    kept["JAVA_TOOL_OPTIONS"] = JAVA_OPTIONS
     return {**kept, "PYTHONPATH": str(PROJECT), **{k: str(v) for k, v in changes.items()}}
 
 
