@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from pairgee_spark.errors import SetupError
 from pairgee_spark.spark import java, machine
 from pairgee_spark.spark.preload import Preload
-from pairgee_spark.spark.tuning import tuning
+from pairgee_spark.spark.tuning import huge_pages, tuning
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -89,7 +89,7 @@ def start_local(delta: bool, preload: Preload) -> "SparkSession":
     # Only a JVM gives a new SparkConf its defaults. A stopped session leaves its JVM running.
     if SparkConf().contains("spark.master"):
         return SparkSession.builder.config(conf=conf).getOrCreate()
-    with tempfile.TemporaryFile() as log, preload.on_driver():
+    with tempfile.TemporaryFile() as log, huge_pages(), preload.on_driver():
         try:  # the builder would let the JVM print to standard output, which holds the results
             gateway = launch_gateway(
                 conf, {"stdout": 2} if level else {"stdout": log, "stderr": log}

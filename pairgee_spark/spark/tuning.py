@@ -1,5 +1,9 @@
 """How the local session is tuned. A session that pairgee did not start is left as it is."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from pairgee_spark.spark import machine
 
 # Parsers and code generators, which look hot while Spark starts and never see a row.
@@ -32,6 +36,24 @@ _JAVA_OPTIONS = (
     "-XX:CompileCommand=quiet",
     *(f"-XX:CompileCommand=MaxNodeLimit,{package}.*::*,100" for package in _NOT_WORTH_OPTIMISING),
 )
+
+
+@contextmanager
+def huge_pages() -> Iterator[None]:
+    """Have processes started in this block take large buffers in huge pages (glibc 2.35+).
+
+    Spark allocates each Arrow batch afresh, and faulting it in 4 kB at a time costs about 5 core-
+    seconds for a million subjects.
+    """
+    name = "GLIBC_TUNABLES"
+    if name in os.environ:
+        yield
+        return
+    os.environ[name] = "glibc.malloc.hugetlb=1"
+    try:
+        yield
+    finally:
+        del os.environ[name]
 
 
 def tuning(cores: int) -> dict[str, str]:

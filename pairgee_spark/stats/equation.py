@@ -55,7 +55,7 @@ class GeeBatch(NamedTuple):
         if not (weight >= 0).all() or weight[~at_risk].any():
             raise DataError(
                 "windows: some rows have a missing or negative weight, or a weight but no "
-                "pseudo-observation. GeeBatch that are not at risk need a weight of 0."
+                "pseudo-observation. Rows that are not at risk need a weight of 0."
             )
         return cls(
             design.matrix(batch),

@@ -37,8 +37,12 @@ FIRST_LATE = _micros(_LATE_DAYS[0])
 
 def candidate(value: str, kind: str) -> str:
     """SQL: `value` where it may be a placeholder, and null elsewhere."""
-    if kind == "number":
-        return f"IF({value} IN ({', '.join(f'{number}D' for number in NUMBERS)}), {value}, NULL)"
+    if kind == "number":  # each kind's first case spares most values the search of a set
+        codes = ", ".join(f"{number}D" for number in NUMBERS)
+        return (
+            f"CASE WHEN {value} != rint({value}) OR {value} > -1 AND {value} < {_NINES[0]} "
+            f"THEN NULL WHEN {value} IN ({codes}) THEN {value} END"
+        )
     days = ", ".join(f"{_micros(day)}L" for day in (*_EARLY_DAYS, *_LATE_DAYS))
     remote = f"{value} < {FIRST_REAL}L OR {value} >= {LAST_REAL}L"
     return (
