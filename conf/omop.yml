@@ -19,4 +19,7 @@ windows: {tau: 30, every: 30, until: 360, unit: days}
 model:
   formula: age + gender_concept_id  # age is the year of time zero minus year_of_birth
   death: event
-report: {episode: hospital stay}
+report:
+  episode: hospital stay
+  labels: {age: Age in years, gender_concept_id: Gender}
+  levels: {gender_concept_id: {8507: male, 8532: female}}

@@ -79,6 +79,10 @@ class Table:
             known = [known for known in self.names if known]
             if self.untyped and not self.has(self.source.id) and any(k[0].isdigit() for k in known):
                 hint = "Its first row looks like data: add a header."
+            elif name in self.source.time_columns:  # a start offered as the end would be taken
+                taken = {fold(other) for other in (self.source.id, *self.source.time_columns)}
+                free = [other for other in known if fold(other) not in taken]
+                hint = suggestion(name, free) if free else "Export the table again, with it."
             else:
                 hint = suggestion(name, known)
             raise DataError(f"{self.name}: there is no column '{name}'. {hint}")

@@ -155,6 +155,16 @@ def test_absent_columns_are_reported_together(spark, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("episodes", "hint"),
+    [("id,ivstart,ward\na,1,x", "Choose from: ward."), ("id,ivstart\na,1", "Export the table")],
+)
+def test_a_start_is_never_offered_for_an_absent_end(spark, tmp_path, episodes, hint):
+    keys = {"start": "ivstart", "end": "ivstop"}
+    with pytest.raises(DataError, match=f"no column 'ivstop'. {hint}"):
+        cohort_of(spark, settings(tmp_path, "id,end\na,9", episodes, episode_keys=keys))
+
+
+@pytest.mark.parametrize(
     ("where", "message"),
     [
         ("agee > 1", "no column 'agee'. Did you mean 'age'"),
