@@ -70,9 +70,7 @@ def untuned() -> None:
     spark = loopback.config("spark.ui.enabled", "false").getOrCreate()
     with tempfile.TemporaryDirectory(dir=WORK) as folder:
         grid = ["windows.every=0.25", "windows.until=12.75"]
-        result = pairgee_spark.run(
-            config, spark, [*grid, f"output.path={folder}", "output.direct=false"]
-        )
+        result = pairgee_spark.run(config, spark, [*grid, f"output.path={folder}"])
     print(json.dumps(result.to_dict()))
 
 

@@ -4,7 +4,8 @@
     python -m benchmarks.versus ../earlier [--rounds 3] [--subjects 1000000]
 
 The earlier checkout runs with this one's packages. It is taken to have neither the learnt memory
-nor the second forest, so this one is timed both without and with them.
+nor the second forest, so this one is timed both without and with them. It is also timed with
+`output.direct: false`, which gave it the route of a cluster.
 """
 
 import argparse
@@ -13,7 +14,6 @@ from pathlib import Path
 
 from benchmarks.measure import cohort, run
 
-_THROUGH_SPARK = ["output.direct=false"]
 _WEIGHTS_ALONE = ["history.memory=whole", "weights.outcome_trees=0"]
 
 
@@ -24,8 +24,7 @@ def main() -> None:
     parser.add_argument("--subjects", type=int, default=10**6)
     args = parser.parse_args()
     cases = {
-        "earlier, through Spark": (args.earlier, _THROUGH_SPARK),
-        "weights alone, through Spark": (None, _WEIGHTS_ALONE + _THROUGH_SPARK),
+        "earlier, through Spark": (args.earlier, ["output.direct=false"]),
         "earlier": (args.earlier, []),
         "weights alone": (None, _WEIGHTS_ALONE),
         "default": (None, []),

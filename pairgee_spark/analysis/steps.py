@@ -56,12 +56,12 @@ def as_ordinary_table(windows: WindowTable, run: Run) -> WindowTable:
     last = [name for name in weights.AUGMENTED if name in windows.rows.columns]
     # No name of a covariate starts with an underscore.
     others = [n for n in windows.rows.columns if n not in (*WINDOW_COLUMNS, *last) and n[0] != "_"]
-    finished = windows.spark_rows.select([*WINDOW_COLUMNS, *others, *last])
+    finished = windows.spark_rows.select([*WINDOW_COLUMNS, *others, *last]).to_frame()
     if run.config.output.needs_delta:
-        return replace(windows, stored=finished.to_frame())
+        return replace(windows, stored=finished)
 
     def build(stage: Stage) -> dict[str, Any]:
-        stage.save_rows("windows", finished)
+        stage.save("windows", finished)
         return {}
 
     with run.timed("window table"):

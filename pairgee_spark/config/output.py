@@ -15,6 +15,7 @@ class Output(Section):
     schema: str | None = None
     keep_work: bool = True
     direct: bool = True
+    """Has no effect. Stored configurations hold it."""
     min_count: int = bounded(11, at_least=0)
 
     def problems(self, key: str) -> Iterator[str]:

@@ -1,22 +1,15 @@
 """Materialise a stage by writing and re-reading it. The one place where lineage is cut."""
 
 import json
-import os
 import posixpath
-from collections.abc import Iterator, Mapping
-from functools import partial
-from itertools import chain
+from collections.abc import Mapping
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-from pyspark import TaskContext
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 from pairgee_spark.errors import DataError
 from pairgee_spark.locations import files
-from pairgee_spark.spark.batches import Batches
 from pairgee_spark.spark.spark_blocks import SparkBlocks
 from pairgee_spark.storage.work_area import FINISHED, REJECTED
 
@@ -42,11 +35,9 @@ _BLOCK_OPTIONS = {
 class Stage:
     """The tables and facts that one stage left behind."""
 
-    def __init__(self, spark: SparkSession, folder: str, direct: bool = False) -> None:
+    def __init__(self, spark: SparkSession, folder: str) -> None:
         self.spark = spark
         self.folder = folder
-        self.direct = direct
-        """Whether tasks may write `save_rows` to the stage's folder themselves."""
         self.facts: dict[str, Any] = {}
         self.reused = False
         self.key = posixpath.basename(folder)
@@ -71,23 +62,10 @@ class Stage:
         table = self._tables[name]
         return SparkBlocks(self.load(name), StructType.fromJson(table["columns"]), table["parts"])
 
-    def save_rows(self, name: str, blocks: SparkBlocks) -> None:
-        """Write blocks as an ordinary Parquet table. No row group splits a subject."""
-        if not self.direct:
-            self._write(name, blocks.to_frame(), _ROW_OPTIONS)
-            return
-        os.makedirs(self.location(name))
-        blocks.map(partial(_write_with_arrow, self.location(name)), "nothing int").collect()
-        self._record(name, blocks.schema)
-
     def _write(self, name: str, frame: DataFrame, options: Mapping[str, str]) -> None:
         writer = frame.write.options(**options).mode("overwrite")
         writer.parquet(files.spark_path(self.location(name)))
-        self._record(name, frame.schema)
-
-    def _record(self, name: str, schema: StructType) -> None:
-        """Note that a table's files have all been written."""
-        self._tables[name] = {"schema": schema.jsonValue(), "files": self._sizes(name)}
+        self._tables[name] = {"schema": frame.schema.jsonValue(), "files": self._sizes(name)}
 
     def has(self, name: str) -> bool:
         return name in self._tables
@@ -128,26 +106,3 @@ class Stage:
     def _sizes(self, name: str) -> dict[str, int]:
         folder = self.location(name)
         return {info.path[len(folder) + 1 :]: info.size for info in files.list_files(folder)}
-
-
-def _write_with_arrow(folder: str, blocks: Iterator[tuple[int, pa.Table]]) -> Batches:
-    """Arrow writes a column at a time, which is several times as fast as Spark's row at a time."""
-    tables = (table for _, table in blocks)
-    first = next(tables, None)
-    if first is None:
-        return []
-    number = TaskContext.get().partitionId()  # type: ignore[union-attr]
-    text = [field.name for field in first.schema if field.type == pa.string()]
-    options = {
-        "use_dictionary": [name for name in text if name != "subject_id"],
-        "write_statistics": ["subject_id"],
-        "write_batch_size": 8_192,
-        "store_schema": False,
-    }
-    with (
-        open(os.path.join(folder, f"part-{number:05}.snappy.parquet"), "wb") as stream,
-        pq.ParquetWriter(stream, first.schema, **options) as writer,
-    ):
-        for table in chain([first], tables):
-            writer.write_table(table, row_group_size=max(len(table), 1))
-    return []

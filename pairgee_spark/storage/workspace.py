@@ -134,10 +134,7 @@ class Workspace:
 
     def _claim(self, name: str) -> Stage:
         self._lease.claim(name)
-        # Databricks has rules of its own for what a task sees of the driver's disk.
-        direct = _shares_disk(self.spark, self.root) and not files.on_databricks()
-        folder = files.join(work_area.work_folder(self.root), name)
-        return Stage(self.spark, folder, direct and self.output.direct)
+        return Stage(self.spark, files.join(work_area.work_folder(self.root), name))
 
     def _check_output(self) -> None:
         """Write where the run will write, through Spark too unless it shares the driver's disk."""

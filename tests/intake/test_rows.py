@@ -51,7 +51,7 @@ def test_every_kind_of_bad_row_is_counted_and_stored(spark, tmp_path):
     """
     episodes = "id,start,end\na,1,2\nb,6,NULL\na,NA,NA\na,,3\na,4,3\nz,1,1"
     keys = {"start": "start", "death": "death", "history_start": "since", "on_invalid": "drop"}
-    stage = Stage(spark, str(tmp_path / "stage"), direct=True)
+    stage = Stage(spark, str(tmp_path / "stage"))
     values = settings(tmp_path, subjects, episodes, keys, {"on_invalid": "drop"})
     cohort = cohort_of(spark, values, ["AGE"], stage)
 

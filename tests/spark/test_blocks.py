@@ -15,7 +15,6 @@ from pairgee_spark.spark.spark_blocks import SparkBlocks
 from pairgee_spark.stages.model import scan
 from pairgee_spark.stages.windows import with_subject_hash
 from pairgee_spark.stats.sums import stable_order
-from pairgee_spark.storage import stage as stages
 from pairgee_spark.storage.stage import Stage
 from tests.cohorts import simulated
 
@@ -80,7 +79,7 @@ def test_the_stable_order_is_numpys(largest):
     np.testing.assert_array_equal(stable_order(keys), np.argsort(keys, kind="stable"))
 
 
-def test_neither_the_blocks_nor_the_writer_change_a_run(spark, tmp_path, monkeypatch):
+def test_neither_the_blocks_nor_output_direct_change_a_run(spark, tmp_path, monkeypatch):
     settings = [
         "weights.trees=8",
         "weights.max_subjects=400",
@@ -88,7 +87,6 @@ def test_neither_the_blocks_nor_the_writer_change_a_run(spark, tmp_path, monkeyp
         "model.death=competing",
     ]
     direct, _ = simulated(spark, tmp_path, "ehr", 3_200, settings, continuous=True)
-    monkeypatch.delattr(stages, "_write_with_arrow")
     monkeypatch.setattr(windows, "partitions_for", lambda rows: 5)
     monkeypatch.setattr(spark_blocks, "batch_rows", lambda width: 1_500)
     monkeypatch.setattr(spark_blocks, "_FEW_RESULTS", 4)  # so that executors merge the counts
