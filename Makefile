@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: java
 	@$(BIN)/pairgee demo
 
+# Small Spark jobs keep little more than one core busy, so two sessions share the files.
 test: java
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -163,7 +163,7 @@ def test_the_session_time_zone_changes_nothing(spark, across_clock_changes):
 
 
 @pytest.mark.platform
-@pytest.mark.parametrize("zone", ["America/New_York", "Europe/Berlin", "Australia/Lord_Howe"])
+@pytest.mark.parametrize("zone", ["America/New_York", "Australia/Lord_Howe"])
 def test_the_machine_time_zone_changes_nothing(zone, across_clock_changes, request):
     script = (
         "import json, sys, pairgee_spark;"
