@@ -8,6 +8,7 @@ The cohorts are a study's own. With no forest to grow, NumPy alone can lay out t
 import argparse
 
 import numpy as np
+import pandas as pd
 
 from pairgee_spark import simulation
 from pairgee_spark.stats.jackknife import pseudo_values
@@ -15,16 +16,24 @@ from pairgee_spark.stats.jackknife import pseudo_values
 _SUBJECTS, _STARTS = 750, np.arange(12.0)
 
 
+def state_at(t: float, episodes: pd.DataFrame, subjects: int) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each subject is outside every episode at t, and the next onset or else infinity."""
+    who, start, stop = (episodes[name].to_numpy() for name in ("id", "start", "stop"))
+    outside, onset = np.ones(subjects, bool), np.full(subjects, np.inf)
+    outside[who[(start <= t) & ~(stop <= t)]] = False
+    np.minimum.at(onset, who[start > t], start[start > t])
+    return outside, onset
+
+
 def covers(scenario, seed: int) -> np.ndarray:
     tables = scenario.generate(np.random.default_rng([seed, 0]), np.arange(_SUBJECTS))
-    people, (who, start, stop) = tables["subjects"], tables["episodes"].to_numpy().T
+    people = tables["subjects"]
     z1, z2, z3, end = (people[name].to_numpy() for name in ("z1", "z2", "z3", "end"))
     x = np.column_stack([np.ones(_SUBJECTS), z1, z2, z1 * (z3 >= 0)])
-    who, rows, totals = who.astype(int), np.zeros(_SUBJECTS), np.zeros(_SUBJECTS)
+    rows, totals = np.zeros(_SUBJECTS), np.zeros(_SUBJECTS)
     for t in _STARTS:
-        at_risk, onset = end > t, np.full(_SUBJECTS, np.inf)
-        at_risk[who[(start <= t) & ~(stop <= t)]] = False
-        np.minimum.at(onset, who[start > t], start[start > t])
+        outside, onset = state_at(t, tables["episodes"], _SUBJECTS)
+        at_risk = outside & (end > t)
         time, event = (np.minimum(onset, end) - t)[at_risk], (onset <= end)[at_risk].astype(int)
         totals[at_risk] += pseudo_values(time, event, np.ones(len(time)), 1.0)
         rows += at_risk

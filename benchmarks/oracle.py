@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from benchmarks.coverage import state_at
 from pairgee_spark import simulation
 
 _BANDS, _CHUNK, _STARTS = 200, 100_000, range(12)
@@ -21,13 +22,11 @@ def sums(scenario, seed: int) -> pd.DataFrame:
     """The number at risk and their total outcome, by window, group and band."""
     ids = np.arange(_CHUNK)
     frailty = np.random.default_rng(seed).standard_normal(_CHUNK)  # the scenario's first draw
-    who, start, stop = scenario.generate(np.random.default_rng(seed), ids)["episodes"].to_numpy().T
+    episodes = scenario.generate(np.random.default_rng(seed), ids)["episodes"]
     cells = pd.DataFrame({"z": ids % 2, "band": (special.ndtr(frailty) * _BANDS).astype(int)})
-    who, found = who.astype(int), []
+    found = []
     for t in _STARTS:
-        at_risk, onset = np.ones(_CHUNK), np.full(_CHUNK, np.inf)
-        at_risk[who[(start <= t) & ~(stop <= t)]] = 0
-        np.minimum.at(onset, who[start > t], start[start > t])
+        at_risk, onset = state_at(t, episodes, _CHUNK)
         found.append(cells.assign(t=t, at_risk=at_risk, total=np.minimum(onset - t, 1) * at_risk))
     return pd.concat(found).groupby(["z", "t", "band"]).sum()
 
