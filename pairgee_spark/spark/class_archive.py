@@ -1,7 +1,8 @@
 """Let the JVM keep Spark's classes ready parsed. Loading them is much of a small analysis's time.
 
-This is the JVM's own class data sharing. The first JVM writes the archive as it exits, and later
-ones map it. A JVM ignores an archive that is damaged, or that other jars or another Java made.
+This is the JVM's own class data sharing. The first JVM for a small input writes the archive as it
+exits, and later ones map it. A JVM ignores an archive that is damaged, or that other jars or
+another Java made.
 """
 
 import hashlib
@@ -21,8 +22,11 @@ _USERS_OPTIONS = re.compile(
 """A JVM that is told to write an archive will not start if another option forbids sharing."""
 
 
-def java_options() -> list[str]:
-    """The options that use the archive, or else write it. Empty where there can be none."""
+def java_options(may_write: bool = True) -> list[str]:
+    """The options that use the archive, or else write it. Empty where there can be none.
+
+    A JVM with a large heap may not write: its archive could be of no use to those with small ones.
+    """
     is_customised = any(map(os.environ.get, filter(_USERS_OPTIONS.fullmatch, os.environ)))
     if is_customised or os.environ.get(VARIABLE) == "off" or os.name != "posix":
         return []
@@ -38,6 +42,8 @@ def java_options() -> list[str]:
             return []  # an archive is code, so nobody else may be able to put one there
         if _is_whole(path):
             return [f"-XX:SharedArchiveFile={path}", "-XX:+VerifySharedSpaces"]
+        if not may_write:
+            return []
         _make_room(path.parent)
     except OSError:  # a Java without an archive of its own to build on, or a read-only home
         return []

@@ -19,7 +19,9 @@ _NOT_WORTH_OPTIMISING = (
 _JAVA_OPTIONS = (
     "-XX:+IgnoreUnrecognizedVMOptions",
     "-XX:+UseParallelGC",
-    "-XX:InitialRAMPercentage=15",
+    # Little lives long, and collecting a small heap costs less than faulting in a large one.
+    "-XX:InitialRAMPercentage=5",
+    "-XX:GCTimeRatio=14",
     "-XX:+UseTransparentHugePages",
     "-XX:ReservedCodeCacheSize=400m",
     "-XX:MetaspaceSize=300m",
@@ -35,6 +37,7 @@ _JAVA_OPTIONS = (
     "-XX:Tier4BackEdgeThreshold=300000",
     "-XX:CompileCommand=quiet",
     *(f"-XX:CompileCommand=MaxNodeLimit,{package}.*::*,100" for package in _NOT_WORTH_OPTIMISING),
+    "-Darrow.enable_null_check_for_get=false",  # Spark has asked already, before it gets a value
 )
 # A small input is finished before the optimising compiler, or code made for one query, pays off.
 _JAVA_OPTIONS_FOR_SMALL_INPUT = ("-XX:TieredStopAtLevel=1",)

@@ -36,6 +36,13 @@ def test_an_archive_is_written_until_it_is_whole(base):
     assert java_options() == [f"-XX:SharedArchiveFile={path}", "-XX:+VerifySharedSpaces"]
 
 
+def test_a_session_for_a_large_input_uses_an_archive_and_writes_none(base):
+    assert java_options(may_write=False) == []
+    path = target()
+    path.write_bytes(b"headclasses")
+    assert java_options(may_write=False)[0] == f"-XX:SharedArchiveFile={path}"
+
+
 def test_a_new_java_gets_a_new_archive_and_two_are_kept(base):
     paths = []
     for time in (1, 2, 3):
