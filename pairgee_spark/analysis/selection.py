@@ -42,16 +42,19 @@ def add_case_weights(windows: WindowTable, design: Design, run: Analysis) -> Win
     if not config.has_case_weights or windows.has_case_weights:
         return windows
     reasons = [reason for reason in FACTORS if getattr(config.weights, reason)]
+    if not reasons:  # a second name for a column is not worth storing the blocks again
+        rows = windows.rows.with_copy("subject_weight", "case_weight")
+        return replace(windows, rows=rows, stored=None)
     most = 1 / config.weights.min_probability
 
     def work() -> WindowTable:
-        terms, coefficients = _fit_cohort(windows, design, run, reasons) if reasons else (None, {})
+        terms, coefficients = _fit_cohort(windows, design, run, reasons)
         weight = "subject_weight" if config.subject_weight else None
         rows = selection.with_case_weight(windows.rows, weight, terms, coefficients, most)
         return replace(windows, rows=rows)
 
     def settings(windows: WindowTable, config: Config) -> Any:
-        return [reasons, config.model.formula if reasons else None]
+        return [reasons, config.model.formula]
 
     return run.keep(StoredStep("cases", "case weights", "case_weight", settings), windows, work)
 
@@ -74,6 +77,7 @@ def check_selection(windows: WindowTable, solution: Solution, run: Analysis) -> 
     """Who is missing for each reason, and how far a weight moves the answer, or would move it."""
     if not windows.has_timelines:
         return None
+    assert windows.summary.share_inside is not None  # the time lines gave it
     config, design = run.config, solution.design
     mover = _Mover.of(windows, solution, config)
     sample = _Sample(windows, design, run, mover.columns, for_cohort=False)
@@ -96,7 +100,7 @@ def check_selection(windows: WindowTable, solution: Solution, run: Analysis) -> 
     return Selection(
         **absences,
         ended_inside=int(totals["ended_inside"]),
-        share_inside=totals["time"][0] / totals["time"][1],
+        share_inside=windows.summary.share_inside,
         sampled_subjects=len(subject_starts(sample.census.sample)),
         by=sample.by if groups else None,
         groups=groups,

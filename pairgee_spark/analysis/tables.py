@@ -135,7 +135,10 @@ def _work_blocks(spark: SparkSession, record: RunRecord) -> SparkBlocks:
             "run or by output.keep_work: false. Run the analysis again, with output.windows: true "
             "if you need the table to last."
         )
-    return stage.load_blocks("windows")
+    blocks = stage.load_blocks("windows")
+    if record.config.subject_weight and "case_weight" not in blocks.columns:
+        return blocks.with_copy("subject_weight", "case_weight")  # as `add_case_weights` did
+    return blocks
 
 
 def timeline_frame(blocks: SparkBlocks) -> DataFrame:

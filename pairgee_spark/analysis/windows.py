@@ -20,7 +20,7 @@ from pairgee_spark.records.serial import from_json, to_json
 from pairgee_spark.records.windows import WindowCounts, WindowSummary
 from pairgee_spark.spark.blocks import Blocks
 from pairgee_spark.stages.cells import Curves
-from pairgee_spark.stages.clusters import count_clusters
+from pairgee_spark.stages.clusters import number_of
 from pairgee_spark.stages.profile import Profile, profile_of
 from pairgee_spark.stages.windows import Rules, history_columns, partitions_for, window_blocks
 from pairgee_spark.stats import correlation
@@ -68,7 +68,8 @@ def summarise(
 ) -> tuple[WindowSummary, Profile]:
     """All that the windows themselves tell. What the reading of the input found is left empty."""
     strata = [c.column for c in covariates if c.name in config.model.strata]
-    profile = profile_of(rows, Curves(config.windows.tau, strata), covariates)
+    clustered = bool(config.model.cluster)
+    profile = profile_of(rows, Curves(config.windows.tau, strata), covariates, clustered)
     curves, totals = profile.curves, profile.totals
     events = int(curves["events"].sum())
     # A bare table of windows has no tallies, and shows only the events that its windows hold.
@@ -95,7 +96,7 @@ def summarise(
         episodes=totals.get("merged"),
         typical_episode=profile.typical_episode,
         share_inside=profile.share_inside,
-        clusters=count_clusters(rows) if config.model.cluster else None,
+        clusters=number_of(profile.clusters) if clustered else None,
     )
     return summary, profile
 

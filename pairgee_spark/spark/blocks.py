@@ -35,6 +35,10 @@ class Blocks(ABC):
         """The table with these columns alone."""
 
     @abstractmethod
+    def with_copy(self, column: str, name: str) -> "Blocks":
+        """The table with `column` under a second name too. Unlike `add`, this computes nothing."""
+
+    @abstractmethod
     def reduce(
         self,
         columns: Sequence[str],
@@ -89,6 +93,9 @@ class LocalBlocks(Blocks):
 
     def select(self, columns: Sequence[str]) -> "LocalBlocks":
         return LocalBlocks([table.select(list(dict.fromkeys(columns))) for table in self.tables])
+
+    def with_copy(self, column: str, name: str) -> "LocalBlocks":
+        return LocalBlocks([table.append_column(name, table[column]) for table in self.tables])
 
     def reduce(
         self,

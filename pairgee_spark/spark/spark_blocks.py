@@ -82,6 +82,13 @@ class SparkBlocks(Blocks):
         schema = StructType([self.schema[name] for name in columns])
         return replace(self, frame=self.frame.select(*_HEADER, *stored), schema=schema)
 
+    def with_copy(self, column: str, name: str) -> "SparkBlocks":
+        stored = F.col(f"c{self.columns.index(column)}")
+        schema = StructType([*self.schema, StructField(name, self.schema[column].dataType)])
+        return replace(
+            self, frame=self.frame.withColumn(f"c{len(self.schema)}", stored), schema=schema
+        )
+
     def map(
         self, task: Callable[[Iterator[tuple[int, pa.Table]]], Batches], schema: StructType | str
     ) -> DataFrame:

@@ -98,7 +98,6 @@ def _count(questions: Questions, every: int, block: pa.Table) -> Census:
         "missing": np.array([np.logical_or.reduceat(lacks, subjects.first_row).sum(), lacks.sum()]),
         "lacking": np.array([block[column].null_count for column in questions.needed]),
         "ended_inside": (lines.ends_inside(questions.at_end) & leaves).sum(),
-        "time": np.array([lines.time_inside(np.zeros(len(leaves))).sum(), lines.follow_up.sum()]),
         "onsets": lines.onsets_and_time_at_risk(),
     }
     sample = block.filter((block["_subject"].to_numpy() >> 16) % every == 0)

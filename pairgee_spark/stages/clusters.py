@@ -34,8 +34,13 @@ _MOST_COEFFICIENTS = 50
 
 def count_clusters(rows: Blocks) -> int:
     """How many there are. The driver holds a hash of each, up to the limit."""
-    hashes = rows.reduce(["cluster"], _distinct, _union)
+    hashes = rows.reduce(["cluster"], clusters_in, all_clusters)
     assert hashes is not None
+    return number_of(hashes)
+
+
+def number_of(hashes: np.ndarray) -> int:
+    """How many clusters have these hashes. Raises a DataError if they are too few."""
     if len(hashes) < 2:
         raise DataError(
             "model.cluster: all subjects are in one cluster, and errors need several. Name a "
@@ -44,11 +49,13 @@ def count_clusters(rows: Blocks) -> int:
     return len(hashes)
 
 
-def _distinct(block: pa.Table) -> np.ndarray:
-    return np.unique(hashed(block["cluster"]))
+def clusters_in(block: pa.Table) -> np.ndarray:
+    """A hash of each of the block's clusters."""
+    return hashed(pa.chunked_array([block["cluster"].unique()]))
 
 
-def _union(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def all_clusters(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The hashes in either. Raises a DataError if they are too many."""
     both = np.union1d(left, right)
     if len(both) > MAX_CLUSTERS:
         raise DataError(
@@ -192,17 +199,18 @@ def mean_errors(
     buckets = min(math.ceil(count * len(means) * 8 / BUCKET_CELLS), _MOST_BUCKETS)
 
     def send(block: pa.Table) -> list[tuple[Key, bytes]]:
-        cell, weight, y = cells(to_pandas(block))
+        cell, weight, y = cells(to_pandas(block.select(list(dict.fromkeys(columns)))))
         kept = (cell >= 0) & (weight > 0)
         cell, share = cell[kept], weight[kept] / weights[cell[kept]]
-        terms = pd.DataFrame({"share": share, "score": share * (y[kept] - means[cell])})
-        sums = terms.groupby([hashed(block["cluster"])[kept], cell]).sum()
-        cluster, cell = (sums.index.get_level_values(level).to_numpy() for level in (0, 1))
-        return list(_messages(cluster.astype(np.uint64), cell, sums.to_numpy(), buckets))
+        codes, hashes = pd.factorize(hashed(block["cluster"])[kept])
+        pair, pairs = pd.factorize(codes * len(means) + cell)
+        sums = [np.bincount(pair, term) for term in (share, share * (y[kept] - means[cell]))]
+        code, cell = np.divmod(pairs, len(means))
+        return list(_messages(hashes[code], cell, np.column_stack(sums), buckets))
 
     def combine(key: Key, messages: list[bytes]) -> Sums:
         cell, sums = _added(messages)
         return clusters.mean_sums(cell, sums[:, 0], sums[:, 1], len(means))
 
-    gathered = rows.gather(["_subject", "cluster", *columns], send, combine, buckets)
+    gathered = rows.gather(["cluster", *columns], send, combine, buckets)
     return clusters.errors_of_means(reduce(add, (gathered[key] for key in sorted(gathered))))

@@ -1,7 +1,7 @@
 """Count what a window table holds, in one pass: by curve, by subject and by category."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from pairgee_spark.records.ticks import NEVER, PER_UNIT, to_ticks
 from pairgee_spark.spark.batches import numbers
 from pairgee_spark.spark.blocks import Blocks
 from pairgee_spark.stages.cells import Curves
+from pairgee_spark.stages.clusters import all_clusters, clusters_in
 from pairgee_spark.stages.packing import TIMELINE_COLUMNS, episodes_of, tallies_of
 from pairgee_spark.stages.windows import FLAGS, TALLY_COLUMN
 from pairgee_spark.stats.predictors import MAX_LEVELS
@@ -36,6 +37,8 @@ class Profile:
     those of `_episode_sums`, and how many subjects are `with_history` before time zero."""
     levels: dict[str, list[str]]
     """The sorted levels of each categorical covariate, by column."""
+    clusters: np.ndarray
+    """A hash of each cluster, where they were asked for."""
 
     @property
     def typical_episode(self) -> float | None:
@@ -54,18 +57,21 @@ class Profile:
         return float(f"{self.totals['inside'] / self.totals['followed']:.6g}")
 
 
-def profile_of(rows: Blocks, curves: Curves, covariates: Sequence[Covariate] = ()) -> Profile:
+def profile_of(
+    rows: Blocks, curves: Curves, covariates: Sequence[Covariate] = (), clustered: bool = False
+) -> Profile:
     text = [covariate for covariate in covariates if covariate.categorical]
     optional = [name for name in (*FLAGS, *TIMELINE_COLUMNS) if name in rows.columns]
     columns = [*curves.columns(rows.columns), *optional, *(c.column for c in text)]
-    counted = rows.reduce(columns, partial(_count, curves, text), partial(_merge, text))
+    columns += ["cluster"] if clustered else []
+    counted = rows.reduce(columns, partial(_count, curves, text, clustered), partial(_merge, text))
     if counted is None:
         raise DataError("windows: the table has no rows. Check the filters that made it.")
     table = counted.curves.copy()
     longest, censored = table.pop("max_time"), table.pop("max_censored")
     table["short"] = (longest < _horizon(curves)) & (censored == longest) & (table["at_risk"] > 0)
     table = table.rename(columns={"max_t": "t"}).sort_values("t", ignore_index=True)
-    return Profile(table, counted.totals, counted.levels)
+    return replace(counted, curves=table)
 
 
 def find_levels(rows: Blocks, covariates: Sequence[Covariate]) -> dict[str, list[str]]:
@@ -100,7 +106,7 @@ def _horizon(curves: Curves) -> float:
     return to_ticks(curves.tau) / PER_UNIT
 
 
-def _count(curves: Curves, text: Sequence[Covariate], block: pa.Table) -> Profile:
+def _count(curves: Curves, text: Sequence[Covariate], clustered: bool, block: pa.Table) -> Profile:
     at_risk, time = numbers(block, "at_risk") == 1, numbers(block, "time")
     event = numbers(block, "event") == 1
     ended = event | (numbers(block, "died") == 1) if "died" in block.column_names else event
@@ -124,7 +130,9 @@ def _count(curves: Curves, text: Sequence[Covariate], block: pa.Table) -> Profil
         totals |= tallies.drop(columns=["follow_up", "known"]).sum().to_dict()
         totals["with_history"] = int((tallies["known"] < 0).sum())
         totals |= {"subjects": len(tallies)} | _episode_sums(block, tallies["follow_up"].to_numpy())
-    return Profile(_limited(pd.DataFrame(sums, index=hashes)), totals, _levels_in(block, text))
+    by_curve = _limited(pd.DataFrame(sums, index=hashes))
+    clusters = clusters_in(block) if clustered else np.empty(0, np.uint64)
+    return Profile(by_curve, totals, _levels_in(block, text), clusters)
 
 
 def _episode_sums(block: pa.Table, follow_up: np.ndarray) -> Sums:
@@ -151,7 +159,8 @@ def _merge(text: Sequence[Covariate], left: Profile, right: Profile) -> Profile:
     both = pd.concat([left.curves, right.curves]).groupby(level=0)
     curves = both[list(left.curves.columns.drop(maxima))].sum().join(both[maxima].max())
     levels = _merge_levels(text, left.levels, right.levels)
-    return Profile(_limited(curves), add(left.totals, right.totals), levels)
+    clusters = all_clusters(left.clusters, right.clusters)
+    return Profile(_limited(curves), add(left.totals, right.totals), levels, clusters)
 
 
 def _limited(curves: pd.DataFrame) -> pd.DataFrame:

@@ -47,14 +47,16 @@ def sums_by_cluster(
     upper = np.triu_indices(size)
     sums = np.empty((len(starts), size + len(upper[0])))
     step = max(1, _CHUNK_CELLS // size**2)
+    both = np.empty((len(d), size + 1))  # by row, whichever way d is stored
+    both[:, :size], both[:, size] = d, residual
     for count in np.unique(sizes):  # clusters of one size share a matrix product
         alike = np.flatnonzero(sizes == count)
         for chosen in np.split(alike, np.arange(step, len(alike), step)):
             rows = order[starts[chosen, None] + np.arange(count)]
-            slopes = d[rows]
-            weighted = (slopes * weight[rows, None]).transpose(0, 2, 1)
-            sums[chosen, :size] = (weighted @ residual[rows, None])[:, :, 0]
-            sums[chosen, size:] = (weighted @ slopes)[:, upper[0], upper[1]]
+            taken = both.take(rows, axis=0)
+            products = (taken * weight.take(rows)[:, :, None]).transpose(0, 2, 1) @ taken
+            sums[chosen, :size] = products[:, :size, size]
+            sums[chosen, size:] = products[:, upper[0], upper[1]]
     return cluster[order[starts]], sums
 
 

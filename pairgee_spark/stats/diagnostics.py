@@ -67,8 +67,9 @@ def diagnostic_sums(
 
 def case_weight_sums(grid: np.ndarray, needed: list[str], batch: pd.DataFrame) -> Sums:
     """The case weights' spread, and each fit's Σwy and Σw by window, over the complete rows."""
-    batch = batch.dropna(subset=needed) if needed else batch
-    case, window = batch["case_weight"].to_numpy(float), np.searchsorted(grid, batch["t"])
+    complete = batch[needed].notna().to_numpy().all(axis=1)
+    case = np.where(complete, batch["case_weight"].to_numpy(float), 0.0)
+    window = np.searchsorted(grid, batch["t"].to_numpy())
     fits = {
         "weighted": ("pseudo", case * batch["weight"].to_numpy()),
         "unweighted": ("pseudo", case),
@@ -80,5 +81,5 @@ def case_weight_sums(grid: np.ndarray, needed: list[str], batch: pd.DataFrame) -
         y = batch[column].to_numpy(float)
         terms = (weight * np.nan_to_num(y), weight * ~np.isnan(y))
         means[fit] = np.stack([np.bincount(window, term, len(grid)) for term in terms])
-    spread = {"rows": len(case), "total": case.sum(), "squares": case @ case}
+    spread = {"rows": int(complete.sum()), "total": case.sum(), "squares": case @ case}
     return {"case_means": means, "case_weights": {**spread, "max_weight": case.max(initial=0)}}

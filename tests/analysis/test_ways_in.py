@@ -82,6 +82,7 @@ def test_every_way_in_finds_the_same(spark, config, first, fresh, caplog):
         pd.testing.assert_frame_equal(found(other)[0], numbers)
         assert found(other)[1:] == (warnings, sizes)
 
+    caplog.clear()  # of the runs' progress, which is logged if an earlier test ran a command
     with caplog.at_level(logging.WARNING, "pairgee_spark"):
         fits = transforms.fit_gee(fresh.windows, FORMULA, tau=2).toPandas().set_index("term")
     pd.testing.assert_frame_equal(fits[numbers.columns], numbers)
@@ -99,6 +100,14 @@ def test_without_a_published_table_the_work_data_serve_while_they_last(spark, co
     shutil.rmtree(config["output"]["path"] / "work")
     with pytest.raises(DataError, match=r"output\.windows: true"):
         result.refit()
+
+
+@pytest.mark.slow
+def test_the_work_data_give_a_subjects_weight_as_the_case_weight(spark, config, tables):
+    changes = ["output.windows=false", "output.path=null", "subjects.weight=age"]
+    windows = pairgee_spark.run(config, spark, changes).windows.toPandas()
+    ages = tables[0].set_index("id")["age"]
+    assert windows["case_weight"].tolist() == ages[windows["subject_id"].astype(int)].tolist()
 
 
 def test_every_way_in_refuses_the_same(spark, config, first):
