@@ -8,6 +8,7 @@ made without that group. This holds whatever the coding, and whatever the formul
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from pairgee_spark.stats.sums import run_starts
 
@@ -46,15 +47,18 @@ class Suspects:
         A singled-out group's leverages add up to at least 1, so every round takes one of its
         members. All leverages add up to p, so at most size² × p subjects are kept.
         """
-        subject, kept = np.unique(subject, return_inverse=True)[1], np.zeros(len(x), dtype=bool)
+        subject, kept = pd.factorize(subject)[0], np.zeros(len(x), dtype=bool)
+        rest, gram = x, others + x.T @ x
         for _ in range(size):
-            rest = x[~kept]
-            leverage = ((rest @ _whitening(others + rest.T @ rest)) ** 2).sum(axis=1)
+            whitened = _whitening(gram).T @ rest.T
+            leverage = np.einsum("ij,ij->j", whitened, whitened)
             high = size * np.bincount(subject[~kept], leverage, len(x)) > 0.99
             if not high.any():
                 break
             kept |= high[subject]
-        return cls(size, x[kept], subject[kept], others + x[~kept].T @ x[~kept])
+            rest = x[~kept]
+            gram = others + rest.T @ rest
+        return cls(size, x[kept], subject[kept], gram)
 
     def __add__(self, other: "Suspects") -> "Suspects":
         subject = np.append(self.subject, other.subject + self.subject.max(initial=0) + 1)
