@@ -59,9 +59,8 @@ def publish(
 ) -> Published:
     workspace, stored = run.workspace, windows.stored
     assert stored is not None
-    outputs = workspace.outputs(windows.invalid is not None)
+    outputs = workspace.outputs(windows.invalid is not None, has_windows=bool(stored))
     if not stored:
-        outputs = {name: place for name, place in outputs.items() if not name.startswith("windows")}
         outputs["work"] = str(windows.folder)
     with run.timed("report"):
         record = replace(

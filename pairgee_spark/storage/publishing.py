@@ -19,6 +19,7 @@ from pairgee_spark.storage.stage import Stage
 
 TableSource = tuple[Stage, str] | str | DataFrame
 """A stage and the name of one of its tables, an entry of an earlier run's `outputs`, or rows."""
+_OF_WINDOWS = ("windows", "windows_table")
 
 
 class Publication:
@@ -43,13 +44,12 @@ class Publication:
         if self.delta:
             self.delta.check()
 
-    def outputs(self, has_invalid: bool) -> dict[str, str]:
+    def outputs(self, has_invalid: bool, has_windows: bool = True) -> dict[str, str]:
         places = {key: files.join(self.folder, name) for key, name in run_files.CONTENTS.items()}
         if self.delta:
             places |= self.delta.outputs()
-        if not has_invalid:
-            del places["invalid"]
-        return places
+        absent = {"invalid": not has_invalid} | dict.fromkeys(_OF_WINDOWS, not has_windows)
+        return {key: place for key, place in places.items() if not absent.get(key)}
 
     def publish(
         self,

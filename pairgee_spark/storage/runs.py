@@ -17,12 +17,11 @@ from pairgee_spark.storage.run_files import (
     DELTA,
     PENDING,
     RESULT,
-    read_location,
     run_folder,
 )
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql import SparkSession
 
 FORMAT_VERSION = 1
 _STAMP = "%Y%m%dT%H%M%S%f"
@@ -110,13 +109,6 @@ def remove_unpublished(root: str, spark: "SparkSession") -> None:
     """Remove what failed or killed runs left of their publication."""
     for run_id in _abandoned(root):
         _remove(root, run_id, spark)
-
-
-def read_table(spark: "SparkSession", document: dict[str, Any], name: str) -> "DataFrame":
-    """A stored run's "windows" or "invalid" rows."""
-    if name not in document["outputs"]:
-        raise DataError(f"The run {document.get('run_id')} has no '{name}' table.")
-    return read_location(spark, document["outputs"][name])
 
 
 def _absolute(location: Location) -> str:

@@ -107,9 +107,9 @@ class Workspace:
         other._publication = Publication(self.spark, output, str(output.path), other.run_id)
         return other
 
-    def outputs(self, has_invalid: bool) -> dict[str, str]:
+    def outputs(self, has_invalid: bool, has_windows: bool = True) -> dict[str, str]:
         """Where `publish` will put each output."""
-        return self._publication.outputs(has_invalid)
+        return self._publication.outputs(has_invalid, has_windows)
 
     def publish(
         self,

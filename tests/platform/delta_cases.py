@@ -15,6 +15,7 @@ from pairgee_spark.spark.session import get_session
 from pairgee_spark.storage import runs
 from pairgee_spark.storage.delta import path_in_sql, read_pinned
 from pairgee_spark.storage.delta_output import DeltaOutput
+from pairgee_spark.storage.run_files import read_location
 from pairgee_spark.storage.workspace import Workspace
 from tests.platform.support import analysis, assert_same_fit, trial
 from tests.storage.publishing import TERM, publish
@@ -70,7 +71,7 @@ def test_two_runs_at_once_then_a_failed_one_then_pruning(spark, tmp_path, monkey
 
     with ThreadPoolExecutor(2) as pool:
         documents = list(pool.map(store, (2, 3)))
-    assert [runs.read_table(spark, d, "windows").count() for d in documents] == [2, 3]
+    assert [read_location(spark, d["outputs"]["windows"]).count() for d in documents] == [2, 3]
     assert run_ids("runs") == {document["run_id"] for document in documents}
     coefficient = spark.table("nightly.coefficients").first()
     assert (coefficient.term, coefficient.estimate, coefficient.std_error) == (

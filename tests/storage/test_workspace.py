@@ -13,6 +13,7 @@ from pairgee_spark.errors import ConfigError, DataError, SetupError
 from pairgee_spark.locations import files
 from pairgee_spark.storage import runs, work_area
 from pairgee_spark.storage import workspace as module
+from pairgee_spark.storage.run_files import read_location
 from pairgee_spark.storage.workspace import Workspace
 from tests.storage.publishing import publish
 
@@ -69,9 +70,9 @@ def test_saving_keeps_the_layout_and_publishing_takes_no_job(spark, open_workspa
     with open_workspace(keep_work=False) as workspace:
         refit = publish(workspace, document["outputs"]["windows"], document["outputs"]["invalid"])
     runs.prune_runs(workspace.root, keep=1)
-    assert runs.read_table(spark, refit, "invalid").count() == 6
+    assert read_location(spark, refit["outputs"]["invalid"]).count() == 6
     with pytest.raises(DataError, match="pruned or moved"):
-        runs.read_table(spark, document, "windows")
+        read_location(spark, document["outputs"]["windows"])
     with pytest.raises(DataError, match="have been removed"):
         stage.load("rows")
 
