@@ -173,6 +173,15 @@ def test_an_open_episode_that_another_follows(spark, tmp_path):
     )
     assert "episodes.open_length" in message
 
+    # One empty end, the latest of all, hides none of the ends that a placeholder stands for.
+    coded = stays.fillna({"discharge": 99999})
+    coded.loc[coded["admit"].idxmax(), "discharge"] = None
+    coded.to_csv(tmp_path / "coded.csv", index=False)
+    episodes = blocks["episodes"] | {"path": tmp_path / "coded.csv"}
+    assert (
+        warned(read(spark, tmp_path, blocks | {"episodes": episodes}))["open_episodes"] == message
+    )
+
     blocks["episodes"]["open_length"] = 4
     cohort = read(spark, tmp_path, blocks)
     stays.loc[followed, "discharge"] = stays["admit"] + 4

@@ -50,6 +50,7 @@ def finish_episodes(scan: Scan, end_title: str, open_length: float | None) -> Pa
             key = "omop.index" if scan.table.block == "omop" else f"subjects.{role}"
             scan.flag(f"marks_{role}", anchor.where, f"{key}.where")
     scan.statistics["ended"] = "count(`end`)"
+    scan.statistics["first_open"] = "min(IF(`end` IS NULL, start, NULL))"
     if scan.kinds["start"] == scan.kinds["end"]:
         scan.statistics["lasting"] = "count_if(`end` > start)"
     rows = scan.finish(lazy=True)
@@ -61,17 +62,20 @@ def finish_episodes(scan: Scan, end_title: str, open_length: float | None) -> Pa
     may_have_placeholders = rows.statistics.get("end_code_high") is not None
     if rows.statistics["ended"] < rows.statistics["rows"] or may_have_placeholders:
         if open_length is None:
-            _warn_of_open(rows, end_title, scan.config.windows.unit)
+            since = None if may_have_placeholders else rows.statistics["first_open"]
+            _warn_of_open(rows, since, end_title, scan.config.windows.unit)
         else:
             _close_open(rows, open_length, scan.config.windows.unit)
     return rows
 
 
-def _warn_of_open(rows: ParsedTable, end_title: str, unit: str) -> None:
+def _warn_of_open(rows: ParsedTable, since: float | None, end_title: str, unit: str) -> None:
+    """No open episode starts before `since`. Most are recent, so that spares most of the rows."""
     table = rows.account.table
+    recent = rows.frame if since is None else rows.frame.where(F.col("start") >= since)
     swallows = F.expr("min(IF(`end` IS NULL, start, NULL)) < max(start) AS swallows")
     with reading_errors(table.name):
-        subjects = rows.frame.groupBy("subject_id").agg(swallows).where("swallows").count()
+        subjects = recent.groupBy("subject_id").agg(swallows).where("swallows").count()
     if subjects:
         warning = notice(
             "open_episodes",
