@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
     from pairgee_spark.analysis.publish import Published
 
-_DRIVER_MODULES = ("pairgee_spark.analysis.pipeline", "pairgee_spark.report.plots")
+_DRIVER_MODULES = ("pairgee_spark.analysis.pipeline", "pairgee_spark.analysis.result")
+_LATER_MODULES = ("scipy.optimize", "matplotlib.figure", "matplotlib.backends.backend_svg")
 _WORKER_MODULES = ("pairgee_spark.stages.profile", "pairgee_spark.stages.model")
 _FOREST_MODULES = ("sklearn.tree", "pairgee_spark.stats.traversal")
 EVERY_WORKER_MODULE = _WORKER_MODULES + _FOREST_MODULES
@@ -47,7 +48,8 @@ def preload_for(config: Config, grows_forests: bool = True) -> Preload:
     """The modules that the analysis will import, and the check of its formula."""
     has_forests = grows_forests and config.weights.method != "none"
     workers = EVERY_WORKER_MODULE if has_forests else _WORKER_MODULES
-    return Preload(_DRIVER_MODULES, workers, partial(_check_formula, config.model.formula))
+    check = partial(_check_formula, config.model.formula)
+    return Preload(_DRIVER_MODULES, workers, check, _LATER_MODULES if grows_forests else ())
 
 
 def _check_formula(formula: str) -> None:

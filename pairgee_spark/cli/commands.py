@@ -4,6 +4,8 @@ Exit codes: 0 success, 2 bad configuration, data or set-up, 3 a warning listed i
 """
 
 import argparse
+import atexit
+import gc
 import json
 import os
 import sys
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(arguments)
+    atexit.register(gc.freeze)  # or Python's exit would search every module for garbage
     if hasattr(sys.stdout, "reconfigure"):  # a category's name must not crash an ASCII terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

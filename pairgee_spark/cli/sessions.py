@@ -45,7 +45,9 @@ def command_session(
         if spark is None and not is_on_platform():
             spark = _session_of_our_own(config, delta, preload, stack)
         preload.check()  # only a new session has done this already
-        yield get_session(spark, delta=delta)
+        spark = get_session(spark, delta=delta)
+        preload.while_spark_works()
+        yield spark
 
 
 def _session_of_our_own(

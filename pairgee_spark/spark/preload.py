@@ -29,11 +29,13 @@ class Preload:
         driver: Modules for this process. A failure is ignored, since their user will raise it.
         workers: Modules for Spark's Python workers, likewise.
         check: Runs before those imports. Its error ends the start, so a mistake is told early.
+        later: Libraries that a command needs only after Spark has done some work.
     """
 
     driver: Sequence[str] = ()
     workers: Sequence[str] = ()
     check: Callable[[], object] = lambda: None
+    later: Sequence[str] = ()
 
     @contextmanager
     def on_driver(self) -> Iterator[Callable[[], object]]:
@@ -53,6 +55,16 @@ class Preload:
             background.submit(import_if_checked)
             yield checked.result
 
+    def while_spark_works(self) -> threading.Thread:
+        """Import the `later` libraries in the background, once the others are in.
+
+        Two threads that import one package at the same time can each see half of it.
+        """
+        _import(self.driver)
+        thread = threading.Thread(target=_import, args=(self.later,))
+        thread.start()
+        return thread
+
     def on_workers(self, spark: "SparkSession") -> threading.Thread:
         """Start Python workers and import there. Nobody need wait for the thread that does it."""
         modules = self.workers
@@ -64,9 +76,11 @@ class Preload:
                 yield from ()
 
         def job() -> None:
+            # One worker goes first. All at once would hold every slot, and keep the input waiting.
             with suppress(Exception):  # as when the session stops first
-                count = min(machine.cores(), _MOST_WORKERS)
-                spark.range(count, numPartitions=count).mapInArrow(task, "nothing int").collect()
+                for count in (1, min(machine.cores(), _MOST_WORKERS)):
+                    tasks = spark.range(count, numPartitions=count)
+                    tasks.mapInArrow(task, "nothing int").collect()
 
         thread = threading.Thread(target=job, daemon=True)
         thread.start()

@@ -145,8 +145,9 @@ class Workspace:
                 return
             probe = self._claim(work_area.new_stage_name("probe", "0" * 24))
             location = probe.location("rows")
-            self.spark.range(0, 8, 1, 8).write.parquet(files.spark_path(location))
-            shared = files.exists(location) and len(files.list_files(location)) == 8
+            tasks = 1 if is_one_machine(self.spark) else 8
+            self.spark.range(0, tasks, 1, tasks).write.parquet(files.spark_path(location))
+            shared = files.exists(location) and len(files.list_files(location)) == tasks
         except STORAGE_ERRORS as error:
             raise self._unwritable(error) from None
         if not shared:

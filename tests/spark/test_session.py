@@ -91,6 +91,10 @@ def test_preloading_goes_on_past_a_module_that_fails(spark, monkeypatch):
         time.sleep(0.5)
     assert "tabnanny" in sys.modules
 
+    monkeypatch.delitem(sys.modules, "tabnanny")
+    Preload(later=modules).while_spark_works().join()
+    assert "tabnanny" in sys.modules
+
     def loaded(batches):
         import pyarrow as pa
 
