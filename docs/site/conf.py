@@ -26,5 +26,6 @@ maximum_signature_line_length = 80
 html_theme = "furo"
 html_title = f"{project} {release}"
 html_extra_path = ["index.html"]
+html_static_path = html_css_files = ["phone.css"]
 html_show_copyright = html_copy_source = False
 html_show_search_summary = False  # a page on disk may not fetch the others for their excerpts
