@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 from pairgee_spark.analysis import starting
 from pairgee_spark.analysis.progress import bar
 from pairgee_spark.config import Config
-from pairgee_spark.spark import class_archive, machine, server, server_client, server_record
+from pairgee_spark.spark import class_archive, server, server_client, server_record
 from pairgee_spark.spark.launch import start_local
 from pairgee_spark.spark.preload import NOTHING, Preload
 from pairgee_spark.spark.server_record import UnusableServer
 from pairgee_spark.spark.session import get_session, is_on_platform, running_session
-from pairgee_spark.spark.tuning import QUERIES_OF_SMALL_INPUT, small_input_tuning, tuning
+from pairgee_spark.spark.tuning import QUERIES_OF_SMALL_INPUT, command_tuning
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -65,8 +65,7 @@ def _session_of_our_own(
     began = time.monotonic()
     with bar("starting Spark"):
         archive = class_archive.java_options(may_write=is_small)
-        changes = small_input_tuning(archive) if is_small else tuning(machine.cores(), archive)
-        spark = start_local(delta, preload, changes)
+        spark = start_local(delta, preload, command_tuning(is_small, archive))
     seconds = time.monotonic() - began
     if would_gain and seconds >= SLOW_START_SECONDS and not server.why_unavailable():
         logger.info(

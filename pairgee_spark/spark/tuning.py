@@ -37,8 +37,10 @@ _JAVA_OPTIONS = (
     "-XX:Tier4BackEdgeThreshold=300000",
     "-XX:CompileCommand=quiet",
     *(f"-XX:CompileCommand=MaxNodeLimit,{package}.*::*,100" for package in _NOT_WORTH_OPTIMISING),
-    "-Darrow.enable_null_check_for_get=false",  # Spark has asked already, before it gets a value
 )
+# Spark tests for null before it gets a value, unless a schema says that there can be none. Ours
+# never say so. A program's own might, wrongly, so only a command does without Arrow's second test.
+_JAVA_OPTIONS_FOR_COMMAND = ("-Darrow.enable_null_check_for_get=false",)
 # A small input is finished before the optimising compiler, or code made for one query, pays off.
 _JAVA_OPTIONS_FOR_SMALL_INPUT = ("-XX:TieredStopAtLevel=1",)
 _SMALL_INPUT_HEAP_MB = 8192  # ample, and under the 32 GB at which a JVM changes its pointers
@@ -99,11 +101,13 @@ def tuning(cores: int, more_java_options: Sequence[str] = ()) -> dict[str, str]:
     }
 
 
-def small_input_tuning(more_java_options: Sequence[str]) -> dict[str, str]:
-    """What replaces the usual settings where the input is known to be small."""
-    java_options = [*_JAVA_OPTIONS_FOR_SMALL_INPUT, *more_java_options]
+def command_tuning(is_small: bool, more_java_options: Sequence[str]) -> dict[str, str]:
+    """What replaces the usual settings in a session that ends with one command."""
+    java_options = [*_JAVA_OPTIONS_FOR_COMMAND, *more_java_options]
+    if not is_small:
+        return tuning(machine.cores(), java_options)
     return {
-        **tuning(min(machine.cores(), 8), java_options),
+        **tuning(min(machine.cores(), 8), [*_JAVA_OPTIONS_FOR_SMALL_INPUT, *java_options]),
         **QUERIES_OF_SMALL_INPUT,
         "spark.driver.memory": f"{min(machine.heap_mb(), _SMALL_INPUT_HEAP_MB)}m",
     }
