@@ -22,8 +22,12 @@ from pairgee_spark.datasets import RHDNASE_CONFIG
 
 def subjects(*options: str) -> None:
     """`ehr` at one and at ten million subjects."""
-    small, large = (run(cohort("ehr", size, *options)) for size in (10**6, 10**7))
-    print(f"1,000,000: {small}\n10,000,000: {large}\nratio: {large.seconds / small.seconds:.1f}")
+    seconds = []
+    for size in (10**6, 10**7):
+        found = run(cohort("ehr", size, *options))
+        print(f"{size:,}: {found}", flush=True)
+        seconds.append(found.seconds)
+    print(f"ratio: {seconds[1] / seconds[0]:.1f}")
 
 
 def continuous() -> None:
